@@ -1,0 +1,1 @@
+"""Meshes, finite elements and eigenpairs: the only package that imports scikit-fem."""

@@ -1,0 +1,102 @@
+"""The smallest eigenpairs of a symmetric elliptic operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.special import gamma
+
+from pm_source import checks, limits
+from pm_source.checks import Array
+from pm_source.fem import assembly, boundary
+from pm_source.fem.domain import Domain
+from pm_source.fem.solvers import LU
+from pm_source.fem.space import MeshFunction, Space
+from pm_source.fem.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """Increasing eigenvalues `values`, and their L²-orthonormal `functions`."""
+
+    values: Array
+    _space: Space
+    _vectors: Array
+
+    @property
+    def functions(self) -> list[MeshFunction]:
+        return [MeshFunction(self._space, vector) for vector in self._vectors.T]
+
+
+def laplacian_eigenpairs(
+    domain: Domain, order: int, terms: int | None, max_eigenvalue: float | None
+) -> Eigenpairs:
+    """Of the Dirichlet Laplacian. The domain keeps them for the next problem that asks."""
+    key = "eigenpairs", order, terms, max_eigenvalue
+    if key not in domain._cache:
+        conditions = boundary.assign(domain, boundary.Dirichlet(0.0))
+        system = assembly.assemble(Space.on(domain, order), 1.0, None, 0.0, 0.0, conditions)
+        domain._cache[key] = eigenpairs(system, terms, max_eigenvalue)
+    return domain._cache[key]
+
+
+def eigenpairs(system: System, terms: int | None, max_eigenvalue: float | None) -> Eigenpairs:
+    if (terms is None) == (max_eigenvalue is None):
+        raise ValueError("Give either terms or max_eigenvalue, and not both.")
+    if not system.symmetric:
+        raise ValueError("With a velocity the operator has no orthonormal eigenfunctions.")
+    domain = system.space.domain
+    free = np.setdiff1d(np.arange(system.space.size), system.fixed)
+    if terms is not None:
+        values, vectors = _smallest(system, free, checks.whole(terms, "terms"))
+    else:
+        top = checks.positive(max_eigenvalue, "max_eigenvalue")
+        # Weyl's law, with the diffusivity that a linear function feels, guesses how many.
+        x = system.space.locations[:, 0] - domain.nodes[0, 0]
+        stiffness = x @ system.matrix @ x / domain.measure
+        weyl = domain.measure * min(top / stiffness / (4 * np.pi), 1e100) ** (domain.dim / 2)
+        count = int(weyl / gamma(domain.dim / 2 + 1)) + 2
+        values, vectors = _smallest(system, free, count)
+        while values[-1] <= top:
+            count = max(count + 1, min(len(free), int(1.5 * count)))
+            values, vectors = _smallest(system, free, count)
+        if values[0] > top:
+            raise ValueError(
+                f"max_eigenvalue = {top:g} is below the first eigenvalue, {values[0]:.4g}. "
+                "Raise it, or give terms."
+            )
+        values, vectors = values[values <= top], vectors[:, values <= top]
+    full = np.zeros((system.space.size, len(values)))
+    full[free] = vectors
+    return Eigenpairs(values, system.space, full)
+
+
+def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
+    if count > min(len(free), limits.SERIES_TERMS):
+        raise ValueError(
+            f"About {count:.4g} eigenfunctions were asked for; this mesh has {len(free):,} and the "
+            f"limit is {limits.SERIES_TERMS:,}. Lower terms or max_eigenvalue, or refine the mesh."
+        )
+    limits.require_memory(40 * count * len(free), f"Finding {count} eigenfunctions", "Lower terms.")
+    stiffness, mass = system.matrix[free][:, free], system.mass[free][:, free]
+    # In units where the eigenvalues are near 1, the solver's tolerances mean the same always.
+    unit = stiffness.diagonal().mean() / mass.diagonal().mean() * len(free) ** (-2 / system.space.domain.dim)
+    weight = mass.diagonal().mean()
+    stiffness, mass = stiffness / (unit * weight), mass / weight
+    start = np.random.default_rng(0).standard_normal(len(free))
+    if len(free) < max(500, 5 * count):
+        values, vectors = scipy.linalg.eigh(
+            stiffness.toarray(), mass.toarray(), subset_by_index=(0, count - 1)
+        )
+    else:
+        shift = -0.1 if system.floating.size else 0.0
+        factors = LU(stiffness - shift * mass, np.arange(len(free)), True)._factors
+        inverse = LinearOperator(mass.shape, factors.solve, dtype=float)
+        values, vectors = eigsh(
+            stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-9
+        )
+    order = np.argsort(values)
+    vectors = vectors[:, order] * np.sign(start @ vectors[:, order])
+    vectors[:, 0] *= np.sign(vectors[:, 0].sum())
+    return values[order] * unit, vectors / np.sqrt(weight)

@@ -1,0 +1,142 @@
+"""Fields: numbers, callables, or a dict of those by region."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pm_source.checks import Array, is_number, unknown
+
+Field = float | Callable[..., Any] | Mapping[str, Any]
+VectorField = Field | Sequence[Any] | Array
+
+
+def evaluate(
+    field: VectorField,
+    points: Array,
+    name: str,
+    cells: Array | None = None,
+    regions: Mapping[str, Array] | None = None,
+) -> Array:
+    """The field at `(n, d)` points, with shape `(..., n)`; `cells` holds each point's cell."""
+    if isinstance(field, Mapping):
+        if cells is None or regions is None:
+            raise ValueError(f"{name} cannot be given by region. Give a number or a function.")
+        values = _by_region(field, points, name, cells, regions)
+    elif callable(field):
+        values = _broadcast(_call(field, points, name), points, name)
+    elif is_number(field):
+        values = np.full(len(points), field, dtype=float)
+    elif isinstance(field, list | tuple | np.ndarray) and 0 < len(field) <= 3:
+        values = _stack([evaluate(part, points, name, cells, regions) for part in field], name)
+    else:
+        raise ValueError(
+            f"{name} must be a number, a function of the coordinates or a dict by region, "
+            f"not {type(field).__name__}."
+        )
+    if not np.isfinite(values).all():
+        where = points[np.nonzero(~np.isfinite(values))[-1][0]]
+        raise ValueError(
+            f"{name} is NaN or infinite at {place(where)}. It must be finite on the whole domain."
+        )
+    return values
+
+
+def scalar(field: Field, points: Array, name: str, *where: Any) -> Array:
+    """As `evaluate`, for a field with one value a point."""
+    values = evaluate(field, points, name, *where)
+    if values.ndim != 1:
+        raise ValueError(f"{name} must have one value at each point, not {values.shape[:-1]}.")
+    return values
+
+
+def require_sign(values: Array, points: Array, name: str, *, strict: bool) -> None:
+    worst = values.argmin()
+    if values[worst] < 0 or (strict and values[worst] == 0):
+        raise ValueError(
+            f"{name} must be {'positive' if strict else 'zero or positive'} everywhere, but is "
+            f"{values[worst]:.4g} at {place(points[worst])}. Correct its value or its sign."
+        )
+
+
+def place(point: Array) -> str:
+    return "(" + ", ".join(f"{value:.8g}" for value in point) + ")"
+
+
+def describe(field: Any) -> str:
+    """A field in a few words, for printing a model."""
+    if is_number(field):
+        return f"{field:g}"
+    if isinstance(field, Mapping):
+        return "{" + ", ".join(f"{key}: {describe(part)}" for key, part in field.items()) + "}"
+    if isinstance(field, list | tuple | np.ndarray):
+        return "[" + ", ".join(describe(part) for part in field) + "]"
+    return str(getattr(field, "description", "a function"))
+
+
+def _call(function: Callable[..., Any], points: Array, name: str) -> Any:
+    dim = points.shape[1]
+    try:
+        inspect.signature(function).bind(*range(dim))
+    except TypeError:
+        arguments = ", ".join("xyz"[:dim])
+        raise ValueError(f"{name} must take ({arguments}) on this {dim}D domain.") from None
+    except ValueError:
+        pass  # some built-in functions have no signature
+    with np.errstate(all="ignore"):  # what is not finite is reported with its place
+        return function(*points.T.copy())
+
+
+def _broadcast(result: Any, points: Array, name: str) -> Array:
+    if isinstance(result, list | tuple) and 0 < len(result) <= 3 and len(result) != len(points):
+        return _stack([_broadcast(part, points, name) for part in result], name)
+    try:
+        if np.iscomplexobj(result):
+            raise TypeError
+        values = np.asarray(result, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must return real numbers, one for each point.") from None
+    if values.shape[-1:] == (len(points),):
+        return values
+    if set(values.shape) <= {points.shape[1]}:
+        return np.repeat(values[..., None], len(points), axis=-1)
+    raise ValueError(
+        f"{name} returned shape {values.shape} for {len(points)} points. It must work on arrays."
+    )
+
+
+def _stack(parts: list[Array], name: str) -> Array:
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"The rows of {name} differ in length. Give a full vector or matrix.")
+    return np.stack(parts)
+
+
+def _by_region(
+    field: Mapping[str, Any], points: Array, name: str, cells: Array, regions: Mapping[str, Array]
+) -> Array:
+    keys = [key for key in field if key != "default"]
+    owner = np.full(len(points), -1)
+    for index, key in enumerate(keys):
+        if key not in regions:
+            raise unknown(f"region (in {name})", key, [*regions, "default"])
+        inside = np.isin(cells, regions[key])
+        if (owner[inside] >= 0).any():
+            other = keys[owner[inside].max()]
+            raise ValueError(f"Regions {other!r} and {key!r} overlap. Give {name} for only one.")
+        owner[inside] = index
+    if (owner < 0).any() and "default" not in field:
+        raise ValueError(
+            f"{name} has no value at {place(points[owner.argmin()])}. Add its region or 'default'."
+        )
+    keys.append("default")
+    parts = {i: evaluate(field[keys[i]], points[owner == i], name) for i in np.unique(owner)}
+    lead = max((part.shape[:-1] for part in parts.values()), key=len)
+    values = np.empty((*lead, len(points)))
+    for index, part in parts.items():
+        if len(lead) == 2 and part.ndim == 1:  # an isotropic region beside a tensor one
+            part = np.eye(lead[0])[..., None] * part
+        if part.shape[:-1] != lead:
+            raise ValueError(f"{name} must have the same shape in every region.")
+        values[..., owner == index] = part
+    return values

@@ -1,0 +1,132 @@
+"""Which cell holds a point, or which point of the mesh is nearest."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from pm_source.checks import Array
+from pm_source.limits import blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Cells and barycentric weights. Points outside are taken at the nearest point of the mesh."""
+
+    cells: Array
+    weights: Array
+    distance: Array  # zero for points inside
+    facet_size: Array  # of the nearest boundary facet, for points outside
+
+
+class Locator:
+    def __init__(self, nodes: Array, cells: Array, facets: Array, facet_cells: Array) -> None:
+        self._origin = nodes.min(axis=0)
+        self._nodes = nodes - self._origin
+        self._cells, self._facets, self._facet_cells = cells, facets, facet_cells
+        # Map coordinates carry rounding errors far larger than those of the mesh's own extent.
+        self._rounding = 1e-11 * self._nodes.max() + 8 * np.spacing(np.abs(nodes).max())
+        self._tree = cKDTree(self._nodes[cells].mean(axis=1), balanced_tree=False)
+
+    def __call__(self, points: Array) -> Located:
+        count, dim = points.shape
+        found = Located(
+            np.zeros(count, dtype=np.int64),
+            np.empty((count, dim + 1)),
+            np.zeros(count),
+            np.zeros(count),
+        )
+        for block in blocks(count, 200):
+            self._fill(found, points[block] - self._origin, np.arange(block.start, block.stop))
+        return found
+
+    def _fill(self, found: Located, points: Array, rows: Array) -> None:
+        for tries in (1, 8, None):
+            if tries:
+                tries = min(tries, len(self._cells))
+                cells = self._tree.query(points, k=tries)[1].ravel()
+                asked = np.repeat(np.arange(len(points)), tries)
+            else:
+                asked, cells = self._within_reach(points)
+            weights = self._barycentric(points[asked], cells)
+            hits = np.flatnonzero(weights.min(axis=1) >= -1e-12)
+            done, first = np.unique(asked[hits], return_index=True)
+            found.cells[rows[done]] = cells[hits[first]]
+            found.weights[rows[done]] = weights[hits[first]]
+            if len(done) == len(points):
+                return
+            points, rows = np.delete(points, done, axis=0), np.delete(rows, done)
+        self._snap(found, points, rows)
+
+    def _barycentric(self, points: Array, cells: Array) -> Array:
+        corners = self._nodes[self._cells[cells]]
+        edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        weights = np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
+        return np.column_stack([1 - weights.sum(axis=1), weights])
+
+    @cached_property
+    def _cell_classes(self) -> list[tuple[Array, cKDTree, float]]:
+        return _size_classes(self._nodes[self._cells])
+
+    @cached_property
+    def _facet_classes(self) -> list[tuple[Array, cKDTree, float]]:
+        return _size_classes(self._nodes[self._facets])
+
+    def _within_reach(self, points: Array) -> tuple[Array, Array]:
+        """Every pair of a point and a cell that could hold it, however graded the mesh."""
+        asked, cells = [], []
+        queries = cKDTree(points)
+        for members, tree, radius in self._cell_classes:
+            pairs = queries.sparse_distance_matrix(tree, radius * 1.000001, output_type="ndarray")
+            asked.append(pairs["i"])
+            cells.append(members[pairs["j"]])
+        return np.concatenate(asked), np.concatenate(cells)
+
+    def _snap(self, found: Located, points: Array, rows: Array) -> None:
+        near = np.column_stack(
+            [
+                members[tree.query(points, k=min(12, len(members)))[1]]
+                for members, tree, _ in self._facet_classes
+            ]
+        )
+        best, nearest = np.full(len(points), np.inf), np.empty_like(points)
+        facets = np.zeros(len(points), dtype=np.int64)
+        for candidates in near.T:
+            for foot in _feet(points, self._nodes[self._facets[candidates]]):
+                distance = np.linalg.norm(foot - points, axis=1)
+                closer = distance < best
+                best[closer], nearest[closer] = distance[closer], foot[closer]
+                facets[closer] = candidates[closer]
+        cells = self._facet_cells[facets]
+        weights = self._barycentric(nearest, cells).clip(0)
+        found.cells[rows] = cells
+        found.weights[rows] = weights / weights.sum(axis=1, keepdims=True)
+        found.distance[rows] = np.where(best > self._rounding, best, 0)
+        corners = self._nodes[self._facets[facets] if points.shape[1] > 1 else self._cells[cells]]
+        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+        found.facet_size[rows] = sides.max(axis=1)
+
+
+def _size_classes(corners: Array) -> list[tuple[Array, cKDTree, float]]:
+    """A tree of centres for each doubling of size, with the largest radius in it."""
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    level = np.log2(np.maximum(radii, 1e-300)).astype(int)
+    groups = [np.flatnonzero(level == value) for value in np.unique(level)]
+    return [(g, cKDTree(centres[g], balanced_tree=False), radii[g].max()) for g in groups]
+
+
+def _feet(points: Array, corners: Array) -> list[Array]:
+    """Projections on each corner, edge and face of a facet; infinite where they fall off it."""
+    feet = list(corners.transpose(1, 0, 2))
+    for count in range(2, corners.shape[1] + 1):
+        for first, *others in combinations(range(corners.shape[1]), count):
+            edges = corners[:, others] - corners[:, [first]]
+            offset = (points - corners[:, first])[..., None]
+            along = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ offset)
+            foot = corners[:, first] + (along * edges).sum(axis=1)
+            foot[(along.min(axis=(1, 2)) < 0) | (along.sum(axis=(1, 2)) > 1)] = np.inf
+            feet.append(foot)
+    return feet

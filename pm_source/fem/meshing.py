@@ -1,0 +1,120 @@
+"""Quality triangle meshes of outlines.
+
+All choices are made in rounded coordinates where `size` is 1, so that a shifted or rescaled
+outline gives the same mesh, shifted or rescaled.
+"""
+
+import numpy as np
+import pythoncdt as cdt
+import shapely
+
+from pm_source.checks import Array
+from pm_source.fem.simplices import Simplices
+
+_SMALLEST_ANGLE = np.radians(26)
+_DETAIL = 1 / 8  # outline detail smaller than this share of `size` is dropped
+_CLEARANCE = 0.6  # between the outline and the first row of inner nodes
+_DECIMALS = 7
+
+
+def ellipse_ring(a: float, b: float) -> Array:
+    """Points at equal distances along an ellipse, about 1 apart."""
+    angle = np.linspace(0, 2 * np.pi, 20_001)
+    arc = _arc_length(np.column_stack([a * np.cos(angle), b * np.sin(angle)]))
+    count = max(16, 4 * round(arc[-1] / 4))
+    angle = np.interp(np.arange(count) * arc[-1] / count, arc, angle)
+    return np.column_stack([a * np.cos(angle), b * np.sin(angle)])
+
+
+def mesh_polygons(polygons: list[list[Array]], size: float) -> tuple[Simplices, float]:
+    """Mesh polygons, each a list of open rings. Also say how far the outline may have moved."""
+    origin = np.concatenate([rings[0] for rings in polygons]).min(axis=0)
+    scaled = [[(ring - origin) / size for ring in rings] for rings in polygons]
+    detail, spacing = _DETAIL, 1.0
+    for _ in range(8):
+        coarse = [[_resample(ring, detail, spacing) for ring in rings] for rings in scaled]
+        if _shape(coarse).is_valid:
+            break
+        detail, spacing = detail / 3, max(spacing * 0.8, 0.5)  # rings crossed: follow them closer
+    else:
+        coarse = scaled
+    nodes, cells = triangulate(coarse)
+    return Simplices(nodes * size + origin, cells), 2 * detail * size
+
+
+def triangulate(polygons: list[list[Array]]) -> tuple[Array, Array]:
+    """Triangles with edges of about 1 whose boundary is the given rings."""
+    rings = [ring for rings in polygons for ring in rings]
+    outline = np.concatenate(rings)
+    ends = np.cumsum([len(ring) for ring in rings])
+    following = np.arange(1, len(outline) + 1)
+    following[ends - 1] = ends - [len(ring) for ring in rings]
+    # Rings may touch at a point, which the triangulator wants once.
+    rounded, first, same = np.unique(
+        outline.round(_DECIMALS), axis=0, return_index=True, return_inverse=True
+    )
+    edges = np.column_stack([same.ravel(), same.ravel()[following]])
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    points = np.concatenate([rounded, _lattice([[r.round(_DECIMALS) for r in p] for p in polygons])])
+
+    mesh = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
+    )
+    mesh.insert_vertices(np.ascontiguousarray(points))
+    mesh.insert_edges(np.ascontiguousarray(edges, dtype=np.uint32))
+    outside = mesh.collect_outer_triangles_and_holes()
+    mesh.refine_triangles(
+        20 * len(outline) + 1000,
+        cdt.RefinementCriterion.SMALLEST_ANGLE,
+        _SMALLEST_ANGLE,
+        to_erase=outside,
+        min_edge_length=1e-2,
+    )
+    mesh.finalize_triangulation(outside)
+    vertices = mesh.vertices_array()
+    nodes = np.column_stack([vertices["x"], vertices["y"]])
+    nodes[: len(rounded)] = outline[first]
+    cells = mesh.triangles_array()["vertices"].astype(np.int64)
+    used, cells = np.unique(cells, return_inverse=True)
+    return nodes[used], np.sort(cells.reshape(-1, 3), axis=1)
+
+
+def _shape(polygons: list[list[Array]]) -> shapely.MultiPolygon:
+    return shapely.MultiPolygon([shapely.Polygon(rings[0], rings[1:]) for rings in polygons])
+
+
+def _lattice(polygons: list[list[Array]]) -> Array:
+    """The nodes of equilateral triangles that lie well inside."""
+    shape = _shape(polygons)
+    inner = shape.buffer(-_CLEARANCE, quad_segs=4)
+    shapely.prepare(inner)
+    rows = [np.empty((0, 2))]
+    left, bottom, right, top = shape.bounds
+    half_width, half_height = int((right - left) / 2) + 1, int((top - bottom) / np.sqrt(3)) + 1
+    for row in range(-half_height, half_height + 1):
+        x = (left + right) / 2 + np.arange(-half_width, half_width + 1) + row % 2 / 2
+        y = np.full(len(x), (bottom + top) / 2 + row * np.sqrt(3) / 2)
+        rows.append(np.column_stack([x, y])[shapely.contains_xy(inner, x, y)])
+    return np.concatenate(rows)
+
+
+def _arc_length(line: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))])
+
+
+def _resample(ring: Array, detail: float, spacing: float) -> Array:
+    """Keep a ring's corners, and space points evenly along it between them."""
+    closed = np.vstack([ring, ring[:1]])
+    rounded = closed.round(_DECIMALS)
+    arc, choice = _arc_length(closed), _arc_length(rounded)
+    line = shapely.LineString(np.column_stack([rounded, np.arange(len(closed))]))
+    simple = line.simplify(min(detail, choice[-1] / 200), preserve_topology=False)
+    corners = shapely.get_coordinates(simple, include_z=True)[:, 2].astype(int)
+    long = np.diff(choice) >= spacing / 2
+    corners = np.union1d(corners, np.flatnonzero(long & np.roll(long, 1)))
+    stops = []
+    for start, end in zip(corners[:-1], corners[1:], strict=True):
+        pieces = max(1, int((choice[end] - choice[start]) / spacing + 0.6180))
+        stops.append(np.linspace(arc[start], arc[end], pieces, endpoint=False))
+    along = np.concatenate(stops)
+    return np.column_stack([np.interp(along, arc, closed[:, axis]) for axis in (0, 1)])

@@ -1,0 +1,106 @@
+"""A mesh as plain arrays, and the splitting of other cell shapes into simplices."""
+
+from dataclasses import dataclass, field
+from math import factorial
+
+import numpy as np
+
+from pm_source.checks import Array, listing
+
+# Faces in the corner order of VTK and meshio.
+_FACES = {
+    "hexahedron": [
+        (0, 1, 2, 3),
+        (4, 5, 6, 7),
+        (0, 1, 5, 4),
+        (1, 2, 6, 5),
+        (2, 3, 7, 6),
+        (3, 0, 4, 7),
+    ],
+    "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Simplices:
+    """Nodes, cells and named parts. Boundaries hold facets as rows of node numbers."""
+
+    nodes: Array
+    cells: Array
+    boundaries: dict[str, Array] = field(default_factory=dict)
+    regions: dict[str, Array] = field(default_factory=dict)
+    node_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+
+    def cleaned(self) -> "Simplices":
+        """Without unused nodes or repeated cells, either of which would corrupt the matrix."""
+        if not len(self.cells) or self.cells.min() < 0 or self.cells.max() >= len(self.nodes):
+            raise ValueError("The mesh has no cells, or names nodes that it lacks. Export it again.")
+        used = np.unique(self.cells)
+        if not np.isfinite(self.nodes[used]).all():
+            raise ValueError("The mesh has NaN or infinite coordinates. Export it again.")
+        number = np.full(len(self.nodes), -1)
+        number[used] = np.arange(len(used))
+        _, first, twin = np.unique(
+            np.sort(self.cells, axis=1), axis=0, return_index=True, return_inverse=True
+        )
+        kept = np.sort(first)
+        position = np.searchsorted(kept, first)[twin.ravel()]
+        return Simplices(
+            np.asarray(self.nodes[used], dtype=float),
+            np.sort(number[self.cells[kept]], axis=1),
+            {name: number[facets] for name, facets in self.boundaries.items()},
+            {name: np.unique(position[cells]) for name, cells in self.regions.items()},
+            {name: values[used] for name, values in self.node_data.items()},
+            {name: values[kept] for name, values in self.cell_data.items()},
+        )
+
+
+def measures(nodes: Array, cells: Array) -> Array:
+    """The length, area or volume of each cell. Flat cells are refused."""
+    edges = nodes[cells[:, 1:]] - nodes[cells[:, :1]]
+    sizes = np.abs(np.linalg.det(edges))
+    flat = np.flatnonzero(sizes <= 1e-13 * np.abs(edges).max(axis=(1, 2)) ** nodes.shape[1])
+    if len(flat):
+        raise ValueError(f"Mesh cells {listing(flat)} have no extent. Repair the mesh or remesh.")
+    return sizes / factorial(nodes.shape[1])
+
+
+def split(shape: str, corners: Array, nodes: Array) -> tuple[Array, Array]:
+    """Simplices that fill the given cells, and the cell that each came from."""
+    count = np.arange(len(corners))
+    if shape == "quad":
+        return _halves(corners, _quad_start(corners, nodes)), np.tile(count, 2)
+    if shape not in _FACES:
+        return corners, count
+    # Cut each face, and each cell, from its lowest-numbered corner: neighbours then agree.
+    apex = corners.min(axis=1)
+    pieces, parents = [], []
+    for face in _FACES[shape]:
+        far = np.flatnonzero((corners[:, face] != apex[:, None]).all(axis=1))
+        triangles, source = split_face(corners[far][:, face])
+        pieces.append(np.column_stack([triangles, apex[far[source]]]))
+        parents.append(far[source])
+    return np.concatenate(pieces), np.concatenate(parents)
+
+
+def split_face(corners: Array) -> tuple[Array, Array]:
+    """Facets as `split` cuts them, and the face that each came from."""
+    count = np.arange(len(corners))
+    if corners.shape[1] < 4:
+        return corners, count
+    return _halves(corners, corners.argmin(axis=1)), np.tile(count, 2)
+
+
+def _halves(quads: Array, start: Array) -> Array:
+    turned = np.take_along_axis(quads, (start[:, None] + np.arange(4)) % 4, axis=1)
+    return np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]])
+
+
+def _quad_start(quads: Array, nodes: Array) -> Array:
+    """Cut from the corner that turns least, which is the reflex one if there is one."""
+    ahead = nodes[np.roll(quads, -1, axis=1)] - nodes[quads]
+    behind = np.roll(ahead, 1, axis=1)
+    turn = behind[..., 0] * ahead[..., 1] - behind[..., 1] * ahead[..., 0]
+    return np.round(turn / turn.sum(axis=1, keepdims=True), 6).argmin(axis=1)

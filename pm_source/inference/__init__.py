@@ -1,0 +1,1 @@
+"""Posteriors from arrays. Nothing here knows of a mesh or a file."""

@@ -1,0 +1,1 @@
+"""Readers for tables, formulas, outlines, meshes and model files."""

@@ -1,0 +1,58 @@
+"""Independent jobs on any executor. Each carries its own seed, so workers do not matter."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+
+from pm_source import checks, progress
+
+
+def run_jobs(function: Callable[[Any], Any], jobs: Sequence[Any], executor: Any, label: str) -> list[Any]:
+    """Results in the order of `jobs`. `executor` is a `concurrent.futures` one, Dask's, or None."""
+    if executor is None:
+        return [function(job) for job in progress.bar(label, jobs)]
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise ValueError(f"executor must be a concurrent.futures one or a Dask client, not {executor!r}.")
+    futures = [executor.submit(function, job) for job in jobs]
+    try:
+        return [future.result() for future in progress.bar(label, futures)]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def job_seeds(seed: int, count: int) -> list[int]:
+    return (np.random.SeedSequence(seed).generate_state(count) >> 1).tolist()
+
+
+@contextmanager
+def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
+    """For the command line: a Dask cluster, local processes, or nothing."""
+    if scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError('--scheduler needs Dask. In a clone, run: pip install ".[dask]"') from None
+        try:
+            client = Client(scheduler, timeout=10)
+        except OSError:
+            raise ValueError(f"No Dask scheduler answers at {scheduler}. Check the address.") from None
+        with client:
+            yield client
+    elif checks.whole(workers, "--workers") > 1:
+        with ProcessPoolExecutor(workers, get_context("spawn"), _one_thread) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def _one_thread() -> None:
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)

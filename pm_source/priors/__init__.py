@@ -1,0 +1,1 @@
+"""Priors on the source. Each yields a basis and a covariance of its coefficients."""

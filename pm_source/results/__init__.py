@@ -1,0 +1,1 @@
+"""Fits and what is made of them: comparisons, plots, reports and files."""

@@ -1,0 +1,62 @@
+"""All that differs between ArviZ 0.23 (with PyMC 5) and ArviZ 1 (with PyMC 6)."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pm_source.checks import Array
+
+
+@cache
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        import arviz as module
+    return module
+
+
+def _is_classic() -> bool:
+    return arviz().__version__.startswith("0.")
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """An `InferenceData` or a `DataTree`, from xarray datasets by group name."""
+    if _is_classic():
+        return arviz().InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict(groups)
+
+
+def unpack(idata: Any) -> tuple[dict[str, Array], dict[str, Array], float]:
+    """Draws, sampler statistics under PyMC's names, and the seconds that sampling took."""
+    if not hasattr(idata, "posterior"):
+        raise ValueError("idata has no posterior group. Pass what pm.sample() returned.")
+    values = {str(k): v.transpose("chain", "draw", ...).values for k, v in idata.posterior.data_vars.items()}
+    found = idata.sample_stats.data_vars if hasattr(idata, "sample_stats") else {}
+    names = {"diverging": "diverging", "energy": "energy", "lp": "lp", "logp": "lp", "n_steps": "n_steps"}
+    stats = {ours: found[theirs].values for theirs, ours in names.items() if theirs in found}
+    return values, stats, float(idata.posterior.attrs.get("sampling_time", 0.0))
+
+
+def statistic(name: str, draws: Array, **options: Any) -> Array:
+    """ArviZ's `ess`, `rhat` or `mcse` of each quantity in a (chain, draw, quantity) array."""
+    import xarray as xr
+
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), draws.astype(float))})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return getattr(arviz(), name)(data, **options)["x"].values
+
+
+def leave_out_weights(log_likelihood: Array) -> tuple[Array, Array]:
+    """Pareto-smoothed log weights for leaving out each row's reading, and each row's Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _is_classic():
+            return arviz().psislw(-log_likelihood)
+        from arviz_stats.base import array_stats
+
+        return array_stats.psislw(log_likelihood)  # it changes the sign itself
