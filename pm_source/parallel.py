@@ -11,14 +11,18 @@ import numpy as np
 from pm_source import checks, progress
 
 
-def run_jobs(function: Callable[[Any], Any], jobs: Sequence[Any], executor: Any, label: str) -> list[Any]:
+def run_jobs(
+    function: Callable[[Any], Any], jobs: Sequence[Any], executor: Any, label: str
+) -> list[Any]:
     """Results in the order of `jobs`. `executor` is a `concurrent.futures` one, Dask's, or None."""
     if executor is None:
         return [function(job) for job in progress.bar(label, jobs)]
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
-        raise ValueError(f"executor must be a concurrent.futures one or a Dask client, not {executor!r}.")
+        raise ValueError(
+            f"executor must be a concurrent.futures one or a Dask client, not {executor!r}."
+        )
     futures = [executor.submit(function, job) for job in jobs]
     try:
         return [future.result() for future in progress.bar(label, futures)]
@@ -38,11 +42,15 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
         try:
             from distributed import Client
         except ImportError:
-            raise ValueError('--scheduler needs Dask. In a clone, run: pip install ".[dask]"') from None
+            raise ValueError(
+                '--scheduler needs Dask. In a clone, run: pip install ".[dask]"'
+            ) from None
         try:
             client = Client(scheduler, timeout=10)
         except OSError:
-            raise ValueError(f"No Dask scheduler answers at {scheduler}. Check the address.") from None
+            raise ValueError(
+                f"No Dask scheduler answers at {scheduler}. Check the address."
+            ) from None
         with client:
             yield client
     elif checks.whole(workers, "--workers") > 1:

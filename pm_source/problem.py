@@ -41,11 +41,18 @@ class SourceProblem:
     distribution. Nothing is solved until it is needed, and later fits reuse the work.
     """
 
-    def __init__(self, pde: EllipticPDE, readings: Readings, prior: Prior, noise: Any = None) -> None:
+    def __init__(
+        self, pde: EllipticPDE, readings: Readings, prior: Prior, noise: Any = None
+    ) -> None:
         for name, value, kind, wanted in (
             ("pde", pde, EllipticPDE, "an EllipticPDE"),
             ("readings", readings, Readings, "Readings(points, values)"),
-            ("prior", prior, Prior, "MaternPrior(), SeriesPrior(), Positive(...) or PointSources()"),
+            (
+                "prior",
+                prior,
+                Prior,
+                "MaternPrior(), SeriesPrior(), Positive(...) or PointSources()",
+            ),
         ):
             if not isinstance(value, kind):  # type: ignore[arg-type]
                 raise ValueError(f"{name} must be {wanted}, not {type(value).__name__}.")
@@ -122,17 +129,24 @@ class SourceProblem:
             )
         options = self._options(method, seed, draws, chains, tune)
         engines = self._conjugate_engine("fit_many").siblings(rows)
-        each = [replace(engines[0].defaults(options), seed=s) for s in parallel.job_seeds(options.seed, len(rows))]
+        each = [
+            replace(engines[0].defaults(options), seed=s)
+            for s in parallel.job_seeds(options.seed, len(rows))
+        ]
         jobs = [(engine.task, own) for engine, own in zip(engines, each, strict=True)]
         results = parallel.run_jobs(gaussian.work, jobs, executor, "data sets")
         fits = []
-        for engine, own, (engine.task, samples, stats) in zip(engines, each, results, strict=True):  # noqa: B020
+        for engine, own, (engine.task, samples, stats) in zip(engines, each, results, strict=True):
             readings = self.readings._with_values(engine.values)
-            fits.append(self._as_fit(engine.finish(own, samples, stats), own, readings, start, quiet=True))
+            fits.append(
+                self._as_fit(engine.finish(own, samples, stats), own, readings, start, quiet=True)
+            )
         seconds = (time.perf_counter() - start) / len(fits)
         for fit in fits:
             fit._record.seconds = seconds
-        if doubtful := [index for index, fit in enumerate(fits) if len(fit.warnings) > len(self._notes)]:
+        if doubtful := [
+            index for index, fit in enumerate(fits) if len(fit.warnings) > len(self._notes)
+        ]:
             checks.warn(
                 f"The fits of data sets {checks.listing(doubtful)} have warnings, such as: "
                 f"{fits[doubtful[0]].warnings[-1]}"
@@ -190,7 +204,9 @@ class SourceProblem:
             parts = [f"{k}={v:g}" for k, v in vars(prior).items() if k in shown and v is not None]
             return f"{type(prior).__name__}({title(prior.prior) if hasattr(prior, 'prior') else ', '.join(parts)})"
 
-        noise = f"Student-t, nu = {self.noise.nu:g}" if isinstance(self.noise, StudentT) else "Gaussian"
+        noise = (
+            f"Student-t, nu = {self.noise.nu:g}" if isinstance(self.noise, StudentT) else "Gaussian"
+        )
         lines = {"readings": f"{len(self.readings):,}", "prior": title(self.prior), "noise": noise}
         if self.readings.sd is not None:
             lines["noise"] += "; sigma multiplies each reading's sd"
@@ -202,7 +218,9 @@ class SourceProblem:
     def _engine(self) -> Any:
         prior, space = self.prior, self.pde._system.space
         if isinstance(prior, PointSources):
-            return PointEngine(prior, space, self._observe(LoadBasis(space)), self.readings.values, self.noise)
+            return PointEngine(
+                prior, space, self._observe(LoadBasis(space)), self.readings.values, self.noise
+            )
         if isinstance(prior, Positive):
             nu = prior.prior.nu if isinstance(prior.prior, MaternPrior) else 2.5
             family = prior.prior._on(self.pde.domain, self.pde.order)
@@ -218,7 +236,9 @@ class SourceProblem:
     def _conjugate_engine(self, task: str) -> GaussianEngine:
         engine: Engine = self._engine
         if type(engine) is not GaussianEngine:
-            raise ValueError(f"{task} is not available with {engine.kind}. Use fit(), or a Gaussian prior and noise with length or alpha fixed or left out.")
+            raise ValueError(
+                f"{task} is not available with {engine.kind}. Use fit(), or a Gaussian prior and noise with length or alpha fixed or left out."
+            )
         return engine
 
     def _observe(self, basis: Basis) -> Observation:
@@ -234,7 +254,9 @@ class SourceProblem:
             inflows=np.hstack([system.balance.T @ system.loads, np.zeros((levels, levels))]),
         )
 
-    def _options(self, method: str | None, seed: Any, draws: Any, chains: Any, tune: Any) -> Options:
+    def _options(
+        self, method: str | None, seed: Any, draws: Any, chains: Any, tune: Any
+    ) -> Options:
         return Options(
             seed=checks.as_seed(seed),
             chains=checks.whole(chains, "chains"),
@@ -243,7 +265,15 @@ class SourceProblem:
             method=self._engine.choose(method),
         )
 
-    def _as_fit(self, outcome: Outcome, options: Options, readings: Readings, start: float, *, quiet: bool = False) -> Fit:
+    def _as_fit(
+        self,
+        outcome: Outcome,
+        options: Options,
+        readings: Readings,
+        start: float,
+        *,
+        quiet: bool = False,
+    ) -> Fit:
         forward = self._engine.observation.forward
         checked, doubts = diagnostics.diagnose(outcome, forward.basis)
         notes = outcome.notes + doubts

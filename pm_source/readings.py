@@ -24,7 +24,9 @@ class Readings:
         if count == 0:
             raise ValueError("There are no readings. Give at least one point and its value.")
         if count > limits.READINGS:
-            raise ValueError(f"{count:,} readings pass the limit of {limits.READINGS:,}. Average some.")
+            raise ValueError(
+                f"{count:,} readings pass the limit of {limits.READINGS:,}. Average some."
+            )
         self.points = checks.as_points(points, None)
         if self.values.shape != (len(self.points),):
             raise ValueError(
@@ -69,8 +71,19 @@ class Readings:
         from pm_source.io.point_tables import read_points
 
         table = read_points(
-            path, coordinates, value, sd=sd, name=name, sheet=sheet, encoding=encoding, decimal=decimal
+            path,
+            coordinates,
+            value,
+            sd=sd,
+            name=name,
+            sheet=sheet,
+            encoding=encoding,
+            decimal=decimal,
         )
+        return cls._from_table(table)
+
+    @classmethod
+    def _from_table(cls, table: Any) -> "Readings":
         readings = cls(table.points, table.values, table.sd, names=table.names)
         readings._rows, readings._notes = table.rows, table.notes
         for note in table.notes:

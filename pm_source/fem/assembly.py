@@ -82,7 +82,10 @@ class Sampler:
         return c.reshape(c.shape[:-1] + self.shape)
 
     def velocity(self, field: fields.VectorField) -> Array:
-        b, dim = np.atleast_2d(fields.evaluate(field, self.points, "velocity", *self._where)), len(self.x)
+        b, dim = (
+            np.atleast_2d(fields.evaluate(field, self.points, "velocity", *self._where)),
+            len(self.x),
+        )
         if b.shape[:-1] == (3,) and not b[dim:].any():  # mesh files pad vectors to 3D
             b = b[:dim]
         if b.shape[:-1] != (dim,):

@@ -109,13 +109,15 @@ class Domain:
         """The cell numbers of each named region."""
         return dict(self._parts.regions)
 
-    def with_boundaries(self, **predicates: Callable[..., Any]) -> "Domain":
+    def with_boundaries(self, /, **predicates: Callable[..., Any]) -> "Domain":
         """A copy in which each name has the boundary facets whose midpoints pass its test."""
         facets = self._mesh.facets.T[self._outer_facets]
-        named = {k: facets[self._select("boundary", k, test, facets)] for k, test in predicates.items()}
+        named = {
+            k: facets[self._select("boundary", k, test, facets)] for k, test in predicates.items()
+        }
         return self._renamed(boundaries={**self._parts.boundaries, **named})
 
-    def with_regions(self, **predicates: Callable[..., Any]) -> "Domain":
+    def with_regions(self, /, **predicates: Callable[..., Any]) -> "Domain":
         """A copy in which each name has the cells whose centres pass its test."""
         named = {k: self._select("region", k, test, self.cells) for k, test in predicates.items()}
         return self._renamed(regions={**self._parts.regions, **named})

@@ -81,7 +81,11 @@ def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
     limits.require_memory(40 * count * len(free), f"Finding {count} eigenfunctions", "Lower terms.")
     stiffness, mass = system.matrix[free][:, free], system.mass[free][:, free]
     # In units where the eigenvalues are near 1, the solver's tolerances mean the same always.
-    unit = stiffness.diagonal().mean() / mass.diagonal().mean() * len(free) ** (-2 / system.space.domain.dim)
+    unit = (
+        stiffness.diagonal().mean()
+        / mass.diagonal().mean()
+        * len(free) ** (-2 / system.space.domain.dim)
+    )
     weight = mass.diagonal().mean()
     stiffness, mass = stiffness / (unit * weight), mass / weight
     start = np.random.default_rng(0).standard_normal(len(free))

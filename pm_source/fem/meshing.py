@@ -55,7 +55,9 @@ def triangulate(polygons: list[list[Array]]) -> tuple[Array, Array]:
     )
     edges = np.column_stack([same.ravel(), same.ravel()[following]])
     edges = edges[edges[:, 0] != edges[:, 1]]
-    points = np.concatenate([rounded, _lattice([[r.round(_DECIMALS) for r in p] for p in polygons])])
+    points = np.concatenate(
+        [rounded, _lattice([[r.round(_DECIMALS) for r in p] for p in polygons])]
+    )
 
     mesh = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0

@@ -42,7 +42,9 @@ class EllipticPDE:
         _require_memory(domain, self.order)
         self._conditions = assign(domain, boundary)
         self._terms = diffusivity, velocity, reaction, known_source
-        self._system = assembly.assemble(Space.on(domain, self.order), *self._terms, self._conditions)
+        self._system = assembly.assemble(
+            Space.on(domain, self.order), *self._terms, self._conditions
+        )
         self._last_forward: Forward | None = None
 
     def solve(self, f: fields.Field = 0.0) -> MeshFunction:
@@ -90,8 +92,10 @@ class EllipticPDE:
     def _forward(self, basis: Basis) -> Forward:
         """Problems with the same basis share their solves."""
         last = self._last_forward
-        if last is None or type(last.basis) is not type(basis) or any(
-            getattr(last.basis, name) is not part for name, part in vars(basis).items()
+        if (
+            last is None
+            or type(last.basis) is not type(basis)
+            or any(getattr(last.basis, name) is not part for name, part in vars(basis).items())
         ):
             last = self._last_forward = Forward(self._system, basis)
         return last

@@ -96,7 +96,10 @@ def from_skfem(mesh: Any) -> Simplices:
     return Simplices(
         mesh.p.T,
         cells,
-        {k: split_face(mesh.facets.T[np.asarray(v)])[0] for k, v in (mesh.boundaries or {}).items()},
+        {
+            k: split_face(mesh.facets.T[np.asarray(v)])[0]
+            for k, v in (mesh.boundaries or {}).items()
+        },
         {k: np.flatnonzero(np.isin(parents, v)) for k, v in (mesh.subdomains or {}).items()},
     ).cleaned()
 

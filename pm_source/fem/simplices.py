@@ -36,7 +36,9 @@ class Simplices:
     def cleaned(self) -> "Simplices":
         """Without unused nodes or repeated cells, either of which would corrupt the matrix."""
         if not len(self.cells) or self.cells.min() < 0 or self.cells.max() >= len(self.nodes):
-            raise ValueError("The mesh has no cells, or names nodes that it lacks. Export it again.")
+            raise ValueError(
+                "The mesh has no cells, or names nodes that it lacks. Export it again."
+            )
         used = np.unique(self.cells)
         if not np.isfinite(self.nodes[used]).all():
             raise ValueError("The mesh has NaN or infinite coordinates. Export it again.")

@@ -80,7 +80,9 @@ class Task:
             return {}, {}
         if options.method == "gibbs":
             leading, prior = self.spectrum.leading(self.rank), distributions.conjugate(self.noise)
-            return options.kept(gibbs.sample(leading, self.at.scale, self.at.sigma, prior, **options.run)), {}
+            return options.kept(
+                gibbs.sample(leading, self.at.scale, self.at.sigma, prior, **options.run)
+            ), {}
         import pymc as pm
 
         from pm_source.inference.pymc_terms import Inputs
@@ -101,7 +103,9 @@ def work(job: tuple[Task, Options]) -> tuple[Task, dict[str, Array], dict[str, A
 
 
 class GaussianEngine(TextbookEngine):
-    def __init__(self, family: Family, observation: Observation, values: Array, noise: Hyper) -> None:
+    def __init__(
+        self, family: Family, observation: Observation, values: Array, noise: Hyper
+    ) -> None:
         self.family, self.observation, self.values = family, observation, values
         self.data = observation.centre(values)
         self.given_noise, self.noise = noise, distributions.for_noise(noise, self.data.spread)
@@ -122,14 +126,22 @@ class GaussianEngine(TextbookEngine):
 
     @cached_property
     def case(self) -> learning.Case:
-        return learning.Case(self.data, distributions.for_size(self.family.scale, self._large_scale), self.noise)
+        return learning.Case(
+            self.data, distributions.for_size(self.family.scale, self._large_scale), self.noise
+        )
 
     def _large_scale(self) -> float:
         """Ten times the scale at which a typical prior source moves the readings as they vary."""
         family, lift = self.family, self.observation.lift
-        covariance = family.covariance(family.shape if isinstance(family.shape, float) else family.typical)
+        covariance = family.covariance(
+            family.shape if isinstance(family.shape, float) else family.typical
+        )
         chosen = np.unique(np.linspace(0, lift.shape[0] - 1, 200).astype(int))
-        return 10 * self.data.spread / np.sqrt(covariance.variance(self.observation.forward.rows(lift[chosen])).mean())
+        return (
+            10
+            * self.data.spread
+            / np.sqrt(covariance.variance(self.observation.forward.rows(lift[chosen])).mean())
+        )
 
     @cached_property
     def learned(self) -> learning.Learned:
@@ -141,11 +153,18 @@ class GaussianEngine(TextbookEngine):
 
     @cached_property
     def task(self) -> Task:
-        return Task(self.factorisation.spectrum(self.data), self.case.scale, self.noise, self.family.scale_name)
+        return Task(
+            self.factorisation.spectrum(self.data),
+            self.case.scale,
+            self.noise,
+            self.family.scale_name,
+        )
 
     def siblings(self, datasets: Array) -> list["GaussianEngine"]:
         """Engines for other data on the same sensors. A learned shape is common to them all."""
-        engines = [GaussianEngine(self.family, self.observation, row, self.given_noise) for row in datasets]
+        engines = [
+            GaussianEngine(self.family, self.observation, row, self.given_noise) for row in datasets
+        ]
         # A partial compression grows to suit its data, so it cannot be lent.
         shared = Compression(self.observation) if self.compression.partial else self.compression
         if isinstance(self.family.shape, float) and "learned" in vars(self) and not shared.partial:
@@ -169,12 +188,18 @@ class GaussianEngine(TextbookEngine):
 
     def closed_form(self) -> ClosedForm:
         task, f = self.task, self.factorisation
-        return ClosedForm(f.covariance, f.directions, f.offsets, task.spectrum, task.at.scale, *task.sigmas)
+        return ClosedForm(
+            f.covariance, f.directions, f.offsets, task.spectrum, task.at.scale, *task.sigmas
+        )
 
-    def finish(self, options: Options, values: dict[str, Array], stats: dict[str, Array]) -> Outcome:
+    def finish(
+        self, options: Options, values: dict[str, Array], stats: dict[str, Array]
+    ) -> Outcome:
         task, factorisation = self.task, self.factorisation
         sigmas, weights = task.sigmas
-        loo = partial(exact_loo, factorisation, self.data, self.values, task.at.scale, sigmas, weights)
+        loo = partial(
+            exact_loo, factorisation, self.data, self.values, task.at.scale, sigmas, weights
+        )
         if options.method == "exact":
             posterior = self.closed_form()
             assert options.draws
@@ -184,7 +209,9 @@ class GaussianEngine(TextbookEngine):
         sampled = self.complete(values, stats, options.seed)
         if isinstance(task.scale, Distribution):
             scales, sigmas = self.few_hyperparameters(sampled)
-            loo = partial(mixed_loo, self.values, self.data, [(lambda: factorisation, scales, sigmas)])
+            loo = partial(
+                mixed_loo, self.values, self.data, [(lambda: factorisation, scales, sigmas)]
+            )
         return self.outcome(sampled, sampled, loo, options.notes)
 
     def complete(self, values: dict[str, Array], stats: dict[str, Array], seed: int) -> Draws:
@@ -193,34 +220,53 @@ class GaussianEngine(TextbookEngine):
         z = values["seen"][..., : self.task.rank].reshape(-1, self.task.rank)
         beta = values["boundary"].reshape(len(z), -1) if self.observation.unknowns else z[:, :0]
         scale = np.ravel(values.get(name, self.task.at.scale))
-        coefficients = self.factorisation.coefficients(z, beta, scale, np.random.default_rng([seed, 1]))
+        coefficients = self.factorisation.coefficients(
+            z, beta, scale, np.random.default_rng([seed, 1])
+        )
         return Draws.laid_out(shape, coefficients, beta, self.scalars(values), stats)
 
     def few_hyperparameters(self, draws: Draws) -> tuple[Array, Array]:
         chosen = np.linspace(0, draws.count - 1, min(200, draws.count)).astype(int)
         fixed = {self.family.scale_name: self.task.at.scale, "sigma": self.task.at.sigma}
-        scales, sigmas = (np.broadcast_to(draws.scalars.get(k, v), draws.shape).ravel()[chosen] for k, v in fixed.items())
+        scales, sigmas = (
+            np.broadcast_to(draws.scalars.get(k, v), draws.shape).ravel()[chosen]
+            for k, v in fixed.items()
+        )
         return scales, sigmas
 
     def scalars(self, values: dict[str, Array]) -> dict[str, Array]:
         family = self.family
-        found = {k: values[k] for k in ("sigma", family.scale_name, family.shape_name) if k in values}
+        found = {
+            k: values[k] for k in ("sigma", family.scale_name, family.shape_name) if k in values
+        }
         derived = family.derived(self.settings() | found)
         return found | {name: value for name, value in derived.items() if np.ndim(value)}
 
     def specs(self) -> dict[str, Hyper]:
         family = self.family
-        return {family.shape_name: family.shape, family.scale_name: self.case.scale, "sigma": self.noise}
+        return {
+            family.shape_name: family.shape,
+            family.scale_name: self.case.scale,
+            "sigma": self.noise,
+        }
 
     def settings(self) -> dict[str, Any]:
         """Fixed and learned values, and the modes of the rest."""
         at, family = self.task.at, self.family
-        return {family.shape_name: self.learned.shape, family.scale_name: at.scale, "sigma": at.sigma}
+        return {
+            family.shape_name: self.learned.shape,
+            family.scale_name: at.scale,
+            "sigma": at.sigma,
+        }
 
-    def outcome(self, posterior: ClosedForm | Draws, draws: Any, loo: Any, notes: list[str]) -> Outcome:
+    def outcome(
+        self, posterior: ClosedForm | Draws, draws: Any, loo: Any, notes: list[str]
+    ) -> Outcome:
         task, compression, settings = self.task, self.compression, self.settings()
         signal = np.sqrt(np.einsum("km,km->m", compression.matrix, compression.matrix))
-        facts, doubts = self.family.review(self.factorisation.prior, signal * task.at.scale / task.at.sigma)
+        facts, doubts = self.family.review(
+            self.factorisation.prior, signal * task.at.scale / task.at.sigma
+        )
         if compression.partial:
             facts["compression"] = (
                 f"{compression.rank} combinations of the readings, leaving out a signal of "
@@ -248,7 +294,9 @@ class GaussianEngine(TextbookEngine):
     def boundary_terms(self, inputs: Any) -> Any:
         from pm_source.inference import pymc_terms
 
-        return pymc_terms.boundary(self.task.spectrum, self.task.at.scale, self.task.at.sigma, inputs)
+        return pymc_terms.boundary(
+            self.task.spectrum, self.task.at.scale, self.task.at.sigma, inputs
+        )
 
     def sigma_terms(self, inputs: Any) -> Any:
         return inputs.hyperparameter("sigma", self.noise, self.task.at.sigma)
@@ -259,7 +307,9 @@ class GaussianEngine(TextbookEngine):
         family, observation = self.family, self.observation
         scale = inputs.hyperparameter(family.scale_name, self.case.scale, self.task.at.scale)
         if isinstance(family.shape, Distribution):
-            root = family.root_expression(inputs.hyperparameter(family.shape_name, family.shape, self.learned.shape))
+            root = family.root_expression(
+                inputs.hyperparameter(family.shape_name, family.shape, self.learned.shape)
+            )
             rank = observation.forward.size
         else:
             root = self.factorisation.prior.root()
@@ -281,31 +331,45 @@ class GaussianEngine(TextbookEngine):
         from pm_source.inference.pymc_terms import affine
 
         observation, offsets = self.observation, self.factorisation.offsets
-        limits.require_memory(24 * len(self.values) * self.task.rank, "A pointwise likelihood", "Use fewer readings.")
+        limits.require_memory(
+            24 * len(self.values) * self.task.rank, "A pointwise likelihood", "Use fewer readings."
+        )
         background = self.data.background
         if offsets is not None:
             background = background + observation.forward.solutions(offsets)
         loadings = self.factorisation.loadings(self.task.rank) / observation.weights[:, None]
-        return affine(observation.probes @ background, beta, "baseline", inputs) + inputs("loadings", loadings) @ (scale * z)
+        return affine(observation.probes @ background, beta, "baseline", inputs) + inputs(
+            "loadings", loadings
+        ) @ (scale * z)
 
     def plain_axes(self) -> Array:
         """Takes the plain form's `z` to the leading directions."""
-        return self.factorisation.coordinates(self.factorisation.covariance.root().T, self.task.rank).T
+        return self.factorisation.coordinates(
+            self.factorisation.covariance.root().T, self.task.rank
+        ).T
 
     def fast_model(self) -> Any:
         import pymc as pm
 
         from pm_source.inference import pymc_terms
 
-        inputs, rank, factorisation = pymc_terms.Inputs(shared=False), self.task.rank, self.factorisation
+        inputs, rank, factorisation = (
+            pymc_terms.Inputs(shared=False),
+            self.task.rank,
+            self.factorisation,
+        )
         root = factorisation.covariance.root()
         unseen = root @ np.linalg.qr(self.plain_axes().T, mode="complete")[0][:, rank:]
-        with pymc_terms.SummedModel(coords={"coefficient": np.arange(len(root))}, model=None) as model:
+        with pymc_terms.SummedModel(
+            coords={"coefficient": np.arange(len(root))}, model=None
+        ) as model:
             scale, sigma, beta, z, likelihood = self.task.terms(inputs)
             coefficients = z @ inputs("directions", factorisation.directions[:rank])
             if unseen.size:
                 model.add_coord("unseen_direction", np.arange(unseen.shape[1]))
-                coefficients += inputs("rest", unseen) @ pm.Normal("unseen", dims="unseen_direction")
+                coefficients += inputs("rest", unseen) @ pm.Normal(
+                    "unseen", dims="unseen_direction"
+                )
             coefficients *= scale
             if factorisation.offsets is not None:
                 coefficients += pymc_terms.affine(factorisation.offsets.T, beta, "offsets", inputs)
@@ -320,7 +384,12 @@ class GaussianEngine(TextbookEngine):
 
         own = {"z", "seen", "unseen", "boundary_axes", "sigma_squared"}
         names = {rv.name for rv in model.free_RVs}
-        if names - own or not names & {"z", "seen"} or model.potentials or len(model.observed_RVs) != 1:
+        if (
+            names - own
+            or not names & {"z", "seen"}
+            or model.potentials
+            or len(model.observed_RVs) != 1
+        ):
             raise ValueError(
                 "The Gibbs step is for a model just as to_pymc() returns it. For one with terms "
                 "of your own, call pm.sample() with no step."

@@ -45,7 +45,9 @@ class Table:
 
     def log_evidence(self, scale: Any, sigma: Any) -> Array:
         terms = zip(self.spectra, self.log_weights, strict=True)
-        return logsumexp([s.log_evidence(scale, sigma) + w for s, w in terms if np.isfinite(w)], axis=0)
+        return logsumexp(
+            [s.log_evidence(scale, sigma) + w for s, w in terms if np.isfinite(w)], axis=0
+        )
 
     def sizes(self) -> tuple[float, float]:
         return self.spectra[len(self.spectra) // 2].sizes()
@@ -74,7 +76,11 @@ class HierarchyEngine(GaussianEngine):
             spectrum = self._factorise(node).spectrum(self.data)
             at = evidence.settle(spectrum, scale, noise)
             bar.update()
-            return spectrum, at, at.log_evidence + float(prior._log_density(np.clip(node, low, high)))
+            return (
+                spectrum,
+                at,
+                at.log_evidence + float(prior._log_density(np.clip(node, low, high))),
+            )
 
         with bar:
             rows = {0: visit(centre)}
@@ -94,7 +100,9 @@ class HierarchyEngine(GaussianEngine):
         with np.errstate(divide="ignore"):
             log_weights = np.log(widths) + prior._log_density(np.clip(nodes, low, high))
         ordered = [rows[index] for index in sorted(rows)]
-        return Table(nodes, [row[0] for row in ordered], [row[1] for row in ordered], log_weights, bounds)
+        return Table(
+            nodes, [row[0] for row in ordered], [row[1] for row in ordered], log_weights, bounds
+        )
 
     @cached_property
     def _settled(self) -> tuple[Table, evidence.Settled]:
@@ -108,7 +116,12 @@ class HierarchyEngine(GaussianEngine):
 
     @cached_property
     def task(self) -> Task:
-        task = Task(self.factorisation.spectrum(self.data), self.case.scale, self.noise, self.family.scale_name)
+        task = Task(
+            self.factorisation.spectrum(self.data),
+            self.case.scale,
+            self.noise,
+            self.family.scale_name,
+        )
         task.__dict__["at"] = self._settled[1]
         return task
 
@@ -120,7 +133,9 @@ class HierarchyEngine(GaussianEngine):
 
         (table, at), family = self._settled, self.family
         signal = 30 * np.exp(table.ridge) / self.task.sigmas[0].min()
-        rank = max(spectrum.visible(top) for spectrum, top in zip(table.spectra, signal, strict=True))
+        rank = max(
+            spectrum.visible(top) for spectrum, top in zip(table.spectra, signal, strict=True)
+        )
         spectra = [spectrum.leading(rank) for spectrum in table.spectra]
 
         def log_prior(name: str, spec: Any, log_x: Any) -> None:
@@ -130,10 +145,16 @@ class HierarchyEngine(GaussianEngine):
             pm.Deterministic(name, pt.exp(log_x))
 
         with pm.Model(model=None) as model:
-            log_shape = pm.Uniform("log_shape", inputs("low", table.bounds[0]), inputs("high", table.bounds[1]))
+            log_shape = pm.Uniform(
+                "log_shape", inputs("low", table.bounds[0]), inputs("high", table.bounds[1])
+            )
             log_prior(family.shape_name, family.shape, log_shape)
-            position = (log_shape - inputs("first", table.nodes[0])) / inputs("step", table.nodes[1] - table.nodes[0])
-            cell = pt.clip(pt.floor(position), 1, inputs("last", len(table.nodes) - 3)).astype("int64")
+            position = (log_shape - inputs("first", table.nodes[0])) / inputs(
+                "step", table.nodes[1] - table.nodes[0]
+            )
+            cell = pt.clip(pt.floor(position), 1, inputs("last", len(table.nodes) - 3)).astype(
+                "int64"
+            )
             t, rows = position - cell, cell + np.arange(-1, 3)
             blend = pt.stack([pt.ones_like(t), t, t * t, t * t * t]) @ _CATMULL_ROM
 
@@ -143,7 +164,9 @@ class HierarchyEngine(GaussianEngine):
                 offset = pm.Flat("log_scale_offset")
                 log_prior(family.scale_name, spec, offset + blend @ ridge)
             else:
-                offset = pt.log(inputs.hyperparameter(family.scale_name, spec, at.scale)) - blend @ ridge
+                offset = (
+                    pt.log(inputs.hyperparameter(family.scale_name, spec, at.scale)) - blend @ ridge
+                )
             variance = inputs.hyperparameter("sigma", self.noise, at.sigma) ** 2
 
             def stacked(name: str) -> Any:
@@ -186,16 +209,25 @@ class HierarchyEngine(GaussianEngine):
     def run(self, options: Options) -> Outcome:
         from pm_source.inference.pymc_terms import Inputs
 
-        options, inputs = options.resolved(self.observation.forward.size, 1000, 1000), Inputs(shared=True)
-        values, stats = nuts.sample(self._marginal_model(inputs), inputs, **options.run, target_accept=0.95)
-        return self._with_source(options.kept(values), options.kept(stats), options.seed, options.notes)
+        options, inputs = (
+            options.resolved(self.observation.forward.size, 1000, 1000),
+            Inputs(shared=True),
+        )
+        values, stats = nuts.sample(
+            self._marginal_model(inputs), inputs, **options.run, target_accept=0.95
+        )
+        return self._with_source(
+            options.kept(values), options.kept(stats), options.seed, options.notes
+        )
 
     def from_draws(self, values: dict[str, Array], stats: dict[str, Array]) -> Outcome:
         if "log_shape" in values:
             return self._with_source(values, stats, 0, [])
         return super().from_draws(values, stats)
 
-    def _with_source(self, values: dict[str, Array], stats: dict[str, Array], seed: int, notes: list[str]) -> Outcome:
+    def _with_source(
+        self, values: dict[str, Array], stats: dict[str, Array], seed: int, notes: list[str]
+    ) -> Outcome:
         (table, at), rng = self._settled, np.random.default_rng([seed, 1])
         log_shape, shape = values["log_shape"].ravel(), values["log_shape"].shape
         # Choosing between the two nearest nodes at random interpolates the posterior linearly.
@@ -208,12 +240,21 @@ class HierarchyEngine(GaussianEngine):
         beta = np.empty((len(scales), self.observation.unknowns))
         groups: list[Any] = []
         for node in progress.bar("drawing sources", np.unique(nearest)):
-            rows, factorisation = np.flatnonzero(nearest == node), self._factorise(table.nodes[node])
+            rows, factorisation = (
+                np.flatnonzero(nearest == node),
+                self._factorise(table.nodes[node]),
+            )
             spectrum = factorisation.spectrum(self.data)
             rank = spectrum.visible((scales[rows] / sigmas[rows]).max())
-            z, beta[rows] = conditional_draws(spectrum.leading(rank), scales[rows], sigmas[rows], rng)
-            coefficients[rows] = factorisation.coefficients(z[:, :rank], beta[rows], scales[rows], rng)
+            z, beta[rows] = conditional_draws(
+                spectrum.leading(rank), scales[rows], sigmas[rows], rng
+            )
+            coefficients[rows] = factorisation.coefficients(
+                z[:, :rank], beta[rows], scales[rows], rng
+            )
             if len(few := rows[rows % max(1, len(scales) // 200) == 0]):
-                groups.append((partial(self._factorise, table.nodes[node]), scales[few], sigmas[few]))
+                groups.append(
+                    (partial(self._factorise, table.nodes[node]), scales[few], sigmas[few])
+                )
         draws = Draws.laid_out(shape, coefficients, beta, self.scalars(values), stats)
         return self.outcome(draws, draws, partial(mixed_loo, self.values, self.data, groups), notes)

@@ -21,7 +21,14 @@ from pm_source.results.record import Outcome
 class PointEngine(Engine):
     methods, kind = ("gibbs",), "PointSources"
 
-    def __init__(self, prior: PointSources, space: Space, observation: Observation, values: Array, noise: Hyper) -> None:
+    def __init__(
+        self,
+        prior: PointSources,
+        space: Space,
+        observation: Observation,
+        values: Array,
+        noise: Hyper,
+    ) -> None:
         self.prior, self.space, self.observation = prior, space, observation
         self.data = observation.centre(values)
         self.noise = distributions.for_noise(noise, self.data.spread)
@@ -31,8 +38,12 @@ class PointEngine(Engine):
                 "condition (its value may have a Gaussian prior), or a reaction."
             )
         if isinstance(self.noise, Distribution) and not distributions.conjugate(self.noise):
-            raise ValueError("With PointSources, noise must be a number, InverseGamma, or left out.")
-        limits.require_memory(24 * len(values) * space.size, "A fit of point sources", "Use a coarser mesh.")
+            raise ValueError(
+                "With PointSources, noise must be a number, InverseGamma, or left out."
+            )
+        limits.require_memory(
+            24 * len(values) * space.size, "A fit of point sources", "Use a coarser mesh."
+        )
 
     @cached_property
     def _greens(self) -> Array:
@@ -64,18 +75,38 @@ class PointEngine(Engine):
         ceiling = 3 * effect / np.median(np.linalg.norm(scene.candidate_rows, axis=1)).clip(1e-300)
         scale = prior.scale or float(np.sqrt(np.mean(np.minimum(np.abs(strengths), ceiling) ** 2)))
         sigma, conjugate = known or sigma, distributions.conjugate(self.noise)
-        chains = birth_death.Chains(scene, start, prior.most, scale, sigma, options.chains, np.random.default_rng(options.seed))
-        values = options.kept(birth_death.sample(chains, prior.expected, conjugate, options.draws, options.tune))
+        chains = birth_death.Chains(
+            scene,
+            start,
+            prior.most,
+            scale,
+            sigma,
+            options.chains,
+            np.random.default_rng(options.seed),
+        )
+        values = options.kept(
+            birth_death.sample(chains, prior.expected, conjugate, options.draws, options.tune)
+        )
 
         on, notes = values["on"], options.notes
         scalars = {"count": on.sum(axis=2), "total": values["strengths"].sum(axis=2)}
         scalars |= {"sigma": values["sigma"]} if conjugate else {}
         if np.mean(scalars["count"] == prior.most) > 0.05:
-            notes = [*notes, f"The readings ask for all {prior.most} point sources allowed. Raise most, or use MaternPrior if the source is spread out."]
+            notes = [
+                *notes,
+                f"The readings ask for all {prior.most} point sources allowed. Raise most, or use MaternPrior if the source is spread out.",
+            ]
         draws = Draws(self._loads(values), values["boundary"], scalars, {})
         specs = {"scale": None if prior.scale is None else float(prior.scale), "sigma": self.noise}
         return Outcome.of(
-            draws, draws, None, self.data.background, specs, {"scale": scale, "sigma": sigma}, notes=notes, sources=_labelled(values, domain._diameter)
+            draws,
+            draws,
+            None,
+            self.data.background,
+            specs,
+            {"scale": scale, "sigma": sigma},
+            notes=notes,
+            sources=_labelled(values, domain._diameter),
         )
 
     def _loads(self, values: dict[str, Array]) -> Array:

@@ -86,7 +86,9 @@ class PositiveEngine(TextbookEngine):
         matrix, nuisance, data, outside = self._linear
         guess = pilot.closed_form().mean()[0]
         size = float(max(np.sqrt(np.mean(guess**2)), pilot.task.at.scale / 10))
-        shape = family.shape or (pilot.learned.shape if family.shape_name == "length" else family.typical)
+        shape = family.shape or (
+            pilot.learned.shape if family.shape_name == "length" else family.typical
+        )
         assert isinstance(shape, float)
         free = np.array([self.level is None, family.scale is None, family.shape is None])
         best: list[Any] = [-np.inf, None]
@@ -101,18 +103,31 @@ class PositiveEngine(TextbookEngine):
             scale = family.scale or 2 * size * np.exp(x[1] / 2) / unit
             assert isinstance(scale, float)
             level = x[0] * scale * unit if self.level is None else self.level
-            width, start = SOFTNESS * scale * unit, guess if best[1] is None else best[1].mode.latent
-            mode = find_mode(matrix / sigma, nuisance / sigma, data / sigma, scale * root, level, width, start)
+            width, start = (
+                SOFTNESS * scale * unit,
+                guess if best[1] is None else best[1].mode.latent,
+            )
+            mode = find_mode(
+                matrix / sigma, nuisance / sigma, data / sigma, scale * root, level, width, start
+            )
             if mode.height > best[0]:
-                best[:] = mode.height, Tuned(level, scale, at, sigma, width, scale * root, kept, mode), values
+                best[:] = (
+                    mode.height,
+                    Tuned(level, scale, at, sigma, width, scale * root, kept, mode),
+                    values,
+                )
             bar.update()
             return -mode.height
 
         with bar:
             if free.any():
                 ends = 2 * np.log(np.array(family.search) / shape)
-                bounds = np.array([[_LOWEST_LEVEL, 10], [-8, 12], [min(ends[0], -1), max(ends[1], 1)]])[free]
-                simplex = np.vstack([np.zeros(free.sum()), np.diag(np.array([-0.7, 0.8, -0.6])[free])])
+                bounds = np.array(
+                    [[_LOWEST_LEVEL, 10], [-8, 12], [min(ends[0], -1), max(ends[1], 1)]]
+                )[free]
+                simplex = np.vstack(
+                    [np.zeros(free.sum()), np.diag(np.array([-0.7, 0.8, -0.6])[free])]
+                )
                 options = {"initial_simplex": simplex, "xatol": 0.25, "fatol": 0.3, "maxfev": 45}
                 minimize(cost, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
             else:
@@ -132,13 +147,25 @@ class PositiveEngine(TextbookEngine):
 
         tuned, (axes, curvature) = self.tuned, self._axes
         rank = tuned.root.shape[1]
-        x = pymc_terms.standard_normal("seen", "direction", len(axes), inputs("mode", tuned.mode.x @ axes), inputs("sd", curvature**-0.5))
+        x = pymc_terms.standard_normal(
+            "seen",
+            "direction",
+            len(axes),
+            inputs("mode", tuned.mode.x @ axes),
+            inputs("sd", curvature**-0.5),
+        )
         latent = inputs("level", tuned.level) + inputs("root", tuned.root @ axes[:rank]) @ x
         beta = None
         if self.observation.unknowns:
             pm.modelcontext(None).add_coord("boundary_mode", np.arange(self.observation.unknowns))
-            beta = pm.Deterministic("boundary", inputs("beta_axes", axes[rank:]) @ x, dims="boundary_mode")
-        return pymc_terms.softplus_source(latent, inputs("width", tuned.width)), beta, self.sigma_terms(inputs)
+            beta = pm.Deterministic(
+                "boundary", inputs("beta_axes", axes[rank:]) @ x, dims="boundary_mode"
+            )
+        return (
+            pymc_terms.softplus_source(latent, inputs("width", tuned.width)),
+            beta,
+            self.sigma_terms(inputs),
+        )
 
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
@@ -151,12 +178,18 @@ class PositiveEngine(TextbookEngine):
 
         from pm_source.inference import pymc_terms
 
-        options, inputs = options.resolved(self.observation.forward.size, 600, 300), pymc_terms.Inputs(shared=True)
+        options, inputs = (
+            options.resolved(self.observation.forward.size, 600, 300),
+            pymc_terms.Inputs(shared=True),
+        )
         with pm.Model(model=None) as model:
             source, beta, sigma = self._terms(inputs)
             if self.nu is None:
                 matrix, nuisance, data, outside = self._linear
-                gap = pymc_terms.affine(np.column_stack([data, -nuisance]), beta, "data", inputs) - inputs("matrix", matrix) @ source
+                gap = (
+                    pymc_terms.affine(np.column_stack([data, -nuisance]), beta, "data", inputs)
+                    - inputs("matrix", matrix) @ source
+                )
                 misfit = (pt.sum(gap**2) + inputs("outside", outside)) / sigma**2
                 count = inputs("count", len(self.values) + self.observation.levels)
                 pm.Potential("likelihood", -misfit / 2 - count * pt.log(sigma))
@@ -166,18 +199,37 @@ class PositiveEngine(TextbookEngine):
         values, stats = nuts.sample(model, inputs, **options.run, target_accept=0.85, jitter=0.1)
         values, tuned = options.kept(values), self.tuned
         x = values["seen"] @ self._axes[0].T
-        values["coefficients"] = softplus(tuned.level + x[..., : tuned.root.shape[1]] @ tuned.root.T, tuned.width)
+        values["coefficients"] = softplus(
+            tuned.level + x[..., : tuned.root.shape[1]] @ tuned.root.T, tuned.width
+        )
         outcome = self.from_draws(values, options.kept(stats))
         return replace(outcome, notes=outcome.notes + options.notes)
 
     def from_draws(self, values: dict[str, Array], stats: dict[str, Array]) -> Outcome:
         tuned, family = self.tuned, self.family
-        draws: Draws = self.given_draws(values, stats, {k: values[k] for k in ["sigma"] if k in values})
-        specs: dict[str, Hyper] = {"level": self.level, family.shape_name: family.shape, "scale": family.scale, "sigma": self.noise}
+        draws: Draws = self.given_draws(
+            values, stats, {k: values[k] for k in ["sigma"] if k in values}
+        )
+        specs: dict[str, Hyper] = {
+            "level": self.level,
+            family.shape_name: family.shape,
+            "scale": family.scale,
+            "sigma": self.noise,
+        }
         fact = f"{tuned.root.shape[1]} modes keep {tuned.kept:.1%} of the field's prior variance"
-        notes = [] if tuned.kept > 0.8 else [f"The positive prior is truncated: its {fact}. Use a smoother prior."]
-        if self.nu is None and tuned.sigma > 1.3 * self.pilot.task.at.sigma or (
-            isinstance(self.noise, float) and tuned.mode.misfit > 2 * len(self._linear[2]) + 20 and self.nu is None
+        notes = (
+            []
+            if tuned.kept > 0.8
+            else [f"The positive prior is truncated: its {fact}. Use a smoother prior."]
+        )
+        if (
+            self.nu is None
+            and tuned.sigma > 1.3 * self.pilot.task.at.sigma
+            or (
+                isinstance(self.noise, float)
+                and tuned.mode.misfit > 2 * len(self._linear[2]) + 20
+                and self.nu is None
+            )
         ):
             notes.append(
                 "A positive source fits the readings much worse than the noise allows. The source "
@@ -189,7 +241,12 @@ class PositiveEngine(TextbookEngine):
             None,
             self.data.background,
             specs,
-            {"level": tuned.level, family.shape_name: tuned.shape, "scale": tuned.scale, "sigma": tuned.sigma},
+            {
+                "level": tuned.level,
+                family.shape_name: tuned.shape,
+                "scale": tuned.scale,
+                "sigma": tuned.sigma,
+            },
             facts={"truncation": fact},
             notes=notes,
             nu=self.nu,
@@ -201,7 +258,9 @@ class PositiveEngine(TextbookEngine):
         from pm_source.inference.pymc_terms import Inputs
 
         inputs = Inputs(shared=False)
-        with pm.Model(coords={"coefficient": np.arange(self.observation.forward.size)}, model=None) as model:
+        with pm.Model(
+            coords={"coefficient": np.arange(self.observation.forward.size)}, model=None
+        ) as model:
             source, beta, sigma = self._terms(inputs)
             self._balance(source, beta, inputs)
             source = pm.Deterministic("coefficients", source, dims="coefficient")
@@ -214,8 +273,12 @@ class PositiveEngine(TextbookEngine):
         from pm_source.inference.pymc_terms import affine
 
         if self.observation.levels:
-            excess = inputs("totals", self.observation.totals) @ source + affine(self.observation.inflows, beta, "inflows", inputs)
-            pm.Potential("balance", -((excess / inputs("balance_sd", self._balance_sd)) ** 2).sum() / 2)
+            excess = inputs("totals", self.observation.totals) @ source + affine(
+                self.observation.inflows, beta, "inflows", inputs
+            )
+            pm.Potential(
+                "balance", -((excess / inputs("balance_sd", self._balance_sd)) ** 2).sum() / 2
+            )
 
     def boundary_terms(self, inputs: Any) -> Any:
         return self.pilot.boundary_terms(inputs)
@@ -230,6 +293,8 @@ class PositiveEngine(TextbookEngine):
 
         tuned = self.tuned
         pm.modelcontext(None).add_coord("mode", np.arange(tuned.root.shape[1]))
-        source = softplus_source(tuned.level + inputs("root", tuned.root) @ pm.Normal("z", dims="mode"), tuned.width)
+        source = softplus_source(
+            tuned.level + inputs("root", tuned.root) @ pm.Normal("z", dims="mode"), tuned.width
+        )
         self._balance(source, beta, inputs)
         return source

@@ -27,7 +27,9 @@ from pm_source.results.record import Outcome
 class RobustEngine(GaussianEngine):
     """Its `observation` carries the estimated precisions once `learned` has been read."""
 
-    def __init__(self, family: Family, observation: Observation, values: Array, noise: StudentT) -> None:
+    def __init__(
+        self, family: Family, observation: Observation, values: Array, noise: StudentT
+    ) -> None:
         if isinstance(family.shape, Distribution):
             raise ValueError(
                 f"With StudentT noise, {family.shape_name} cannot be integrated over. "
@@ -52,7 +54,10 @@ class RobustEngine(GaussianEngine):
             for _ in range(12):
                 learned = self._reweigh(precisions, replace(shape, given=held), case)
                 at = self.case.settle(learned.factorisation)
-                last, precisions = precisions, self._precisions(learned, at.scale, at.sigma, precisions)
+                last, precisions = (
+                    precisions,
+                    self._precisions(learned, at.scale, at.sigma, precisions),
+                )
                 if np.abs(np.log(precisions / last)).max() < 0.1:
                     break
             learned = self._reweigh(precisions, shape, case)
@@ -61,18 +66,26 @@ class RobustEngine(GaussianEngine):
             held = learned.shape
         return learned
 
-    def _reweigh(self, precisions: Array, shape: learning.Shape, case: learning.Case) -> learning.Learned:
+    def _reweigh(
+        self, precisions: Array, shape: learning.Shape, case: learning.Case
+    ) -> learning.Learned:
         weights = self._weights * np.sqrt(precisions)
-        self.data = replace(self.data, weighted=self.data.weighted * weights / self.observation.weights)
+        self.data = replace(
+            self.data, weighted=self.data.weighted * weights / self.observation.weights
+        )
         self.observation = replace(self.observation, weights=weights)
         self.compression, self.case = Compression(self.observation), replace(case, data=self.data)
         return learning.learn(self.compression, shape, [self.case])
 
-    def _precisions(self, learned: learning.Learned, scale: float, sigma: float, now: Array) -> Array:
+    def _precisions(
+        self, learned: learning.Learned, scale: float, sigma: float, now: Array
+    ) -> Array:
         assert self.nu
         squares = np.empty(len(now))
         noise = (sigma / self.observation.weights) ** 2
-        for rows, errors, variances in conditional_errors(learned.factorisation, self.data, scale, np.array([sigma])):
+        for rows, errors, variances in conditional_errors(
+            learned.factorisation, self.data, scale, np.array([sigma])
+        ):
             share = noise[rows] / variances[:, 0]  # one minus the reading's leverage
             squares[rows] = (share * errors[:, 0]) ** 2 + noise[rows] * (1 - share)
         return (self.nu + 1) / (self.nu + squares / (noise * now))
@@ -87,7 +100,10 @@ class RobustEngine(GaussianEngine):
 
         from pm_source.inference.pymc_terms import Inputs
 
-        options, inputs = options.resolved(self.observation.forward.size, 1500, 500), Inputs(shared=True)
+        options, inputs = (
+            options.resolved(self.observation.forward.size, 1500, 500),
+            Inputs(shared=True),
+        )
         with pm.Model(model=None) as model:
             scale, sigma, beta, z, _ = self.task.terms(inputs)
             self.observe(self.predicted_terms(scale, beta, z, inputs), sigma, inputs)

@@ -41,7 +41,9 @@ class TextbookEngine(Engine):
 
         model, inputs, beta = self._context()
         model.add_coord("coefficient", np.arange(self.observation.forward.size))
-        return pm.Deterministic("coefficients", self.coefficient_terms(beta, inputs), dims="coefficient")
+        return pm.Deterministic(
+            "coefficients", self.coefficient_terms(beta, inputs), dims="coefficient"
+        )
 
     def forward_terms(self, coefficients: Any) -> Any:
         _, inputs, beta = self._context()
@@ -62,9 +64,14 @@ class TextbookEngine(Engine):
             self.observe(predicted, self.sigma_terms(inputs), inputs)
         return model
 
-    def given_draws(self, values: dict[str, Array], stats: dict[str, Array], scalars: dict[str, Array]) -> Draws:
+    def given_draws(
+        self, values: dict[str, Array], stats: dict[str, Array], scalars: dict[str, Array]
+    ) -> Draws:
         """From a run of one of these models."""
-        sizes = {"coefficients": self.observation.forward.size, "boundary": self.observation.unknowns}
+        sizes = {
+            "coefficients": self.observation.forward.size,
+            "boundary": self.observation.unknowns,
+        }
         for name, size in sizes.items():
             if size and (name not in values or values[name].shape[2:] != (size,)):
                 raise ValueError(
@@ -72,7 +79,12 @@ class TextbookEngine(Engine):
                     "made with this problem's to_pymc() or pymc_prior()."
                 )
         coefficients = values["coefficients"]
-        return Draws(coefficients, values["boundary"] if sizes["boundary"] else coefficients[..., :0], scalars, stats)
+        return Draws(
+            coefficients,
+            values["boundary"] if sizes["boundary"] else coefficients[..., :0],
+            scalars,
+            stats,
+        )
 
     def _context(self) -> tuple[Any, Any, Any]:
         """The current model, constant inputs, and the model's boundary unknowns, made once."""
@@ -91,6 +103,8 @@ def matrix(observation: Observation) -> Array:
     """`G` in full."""
     count, size = observation.probes.shape[0], observation.forward.size
     limits.require_memory(
-        16 * count * size, f"G, which is {count:,} × {size:,},", "Use fit(), which does not form it."
+        16 * count * size,
+        f"G, which is {count:,} × {size:,},",
+        "Use fit(), which does not form it.",
     )
     return observation.forward.rows(observation.probes)

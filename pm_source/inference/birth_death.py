@@ -15,7 +15,6 @@ from pm_source.checks import Array
 from pm_source.linalg import row_dots
 
 
-
 @dataclass(frozen=True, eq=False)
 class Scene:
     """`data = sum(strength * response(place)) + nuisance @ beta + sigma * noise`."""
@@ -49,7 +48,9 @@ def greedy(scene: Scene, most: int, sigma: float | None) -> tuple[Array, Array, 
         def gap(shift: Array) -> Array:
             return fit(places + scene.spacing * (shift.reshape(-1, dim) - 10))[0] / unit
 
-        found = least_squares(gap, np.full(places.size, 10.0), diff_step=1e-4, max_nfev=25, x_scale=1.0)
+        found = least_squares(
+            gap, np.full(places.size, 10.0), diff_step=1e-4, max_nfev=25, x_scale=1.0
+        )
         moved = places + scene.spacing * (found.x.reshape(-1, dim) - 10)
         return np.where(scene.response(moved)[1][:, None], moved, places)
 
@@ -86,7 +87,14 @@ def greedy(scene: Scene, most: int, sigma: float | None) -> tuple[Array, Array, 
 
 class Chains:
     def __init__(
-        self, scene: Scene, start: Array, most: int, scale: float, sigma: float, chains: int, rng: np.random.Generator
+        self,
+        scene: Scene,
+        start: Array,
+        most: int,
+        scale: float,
+        sigma: float,
+        chains: int,
+        rng: np.random.Generator,
     ) -> None:
         self.scene, self.scale, self.rng, self.most = scene, scale, rng, most
         self.on = np.tile(np.arange(most) < len(start), (chains, 1))
@@ -157,8 +165,18 @@ def sample(
             chains.propose(kind, log_odds, adapt=step < 0)
         weights = chains.draw(prior)
         if step >= 0:
-            kept.append((chains.on.copy(), chains.places.copy(), weights, np.sqrt(chains.variance), chains.height.copy()))
-    on, places, weights, sigma, height = (np.stack(column, axis=1) for column in zip(*kept, strict=True))
+            kept.append(
+                (
+                    chains.on.copy(),
+                    chains.places.copy(),
+                    weights,
+                    np.sqrt(chains.variance),
+                    chains.height.copy(),
+                )
+            )
+    on, places, weights, sigma, height = (
+        np.stack(column, axis=1) for column in zip(*kept, strict=True)
+    )
     return {
         "on": on,
         "places": places,

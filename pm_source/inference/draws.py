@@ -50,7 +50,9 @@ class Draws:
     def flat(self) -> tuple[Array, Array]:
         """The coefficients and `w`, one row a draw."""
         beta = self.boundary.reshape(self.count, self.boundary.shape[-1])
-        return self.coefficients.reshape(self.count, -1), np.column_stack([np.ones(len(beta)), beta])
+        return self.coefficients.reshape(self.count, -1), np.column_stack(
+            [np.ones(len(beta)), beta]
+        )
 
     def values(self, rows: Any, extra: Array) -> Array:
         """Of linear functionals: one row each, one column a draw."""

@@ -40,9 +40,14 @@ def settle(surface: Surface, scale: Hyper, noise: Hyper) -> Settled:
     best, height = _mode(surface, specs)
     integrated = [isinstance(spec, Distribution) for spec in specs]
     if all(integrated):
-        scales, sigmas = (quadrature(_along(surface, specs, best, axis), best[axis], surface.count)[0] for axis in (0, 1))
+        scales, sigmas = (
+            quadrature(_along(surface, specs, best, axis), best[axis], surface.count)[0]
+            for axis in (0, 1)
+        )
         # Each range was found with the other at its mode, so widen both.
-        scales, sigmas = (b + 1.6 * (nodes - b) for nodes, b in zip((scales, sigmas), best, strict=True))
+        scales, sigmas = (
+            b + 1.6 * (nodes - b) for nodes, b in zip((scales, sigmas), best, strict=True)
+        )
         grid = _log_joint(surface, specs, scales[:, None], sigmas)
         height = logsumexp(grid) + np.log((scales[1] - scales[0]) * (sigmas[1] - sigmas[0]))
     elif any(integrated):
@@ -50,14 +55,21 @@ def settle(surface: Surface, scale: Hyper, noise: Hyper) -> Settled:
 
         def marginal(shift: float) -> float:
             point = best + shift * np.eye(2)[1 - axis]
-            nodes, density = quadrature(_along(surface, specs, point, axis), best[axis], surface.count)
+            nodes, density = quadrature(
+                _along(surface, specs, point, axis), best[axis], surface.count
+            )
             return float(logsumexp(density) + np.log(nodes[1] - nodes[0]))
 
         shift = 0.0
         if specs[1 - axis] is None:
-            shift = minimize_scalar(lambda s: -marginal(s), bounds=(-1, 1), options={"xatol": 1e-4}).x
+            shift = minimize_scalar(
+                lambda s: -marginal(s), bounds=(-1, 1), options={"xatol": 1e-4}
+            ).x
         height, best = marginal(shift), best + shift * np.eye(2)[1 - axis]
-    values = [spec if isinstance(spec, float) else float(np.exp(b)) for spec, b in zip(specs, best, strict=True)]
+    values = [
+        spec if isinstance(spec, float) else float(np.exp(b))
+        for spec, b in zip(specs, best, strict=True)
+    ]
     return Settled(values[0], values[1], float(height))
 
 
@@ -67,7 +79,9 @@ def noise_curve(surface: Surface, at: Settled, noise: Hyper) -> tuple[Array, Arr
     return quadrature(_along(surface, (at.scale, noise), point, 1), point[1], surface.count)
 
 
-def quadrature(log_density: Callable[[Array], Array], centre: float, count: int) -> tuple[Array, Array]:
+def quadrature(
+    log_density: Callable[[Array], Array], centre: float, count: int
+) -> tuple[Array, Array]:
     """Even nodes that cover a density on a log scale, for the trapezoid rule.
 
     `count` readings cannot pin a log scale closer than `1 / sqrt(2 count)`, which sets the step.
@@ -79,7 +93,9 @@ def quadrature(log_density: Callable[[Array], Array], centre: float, count: int)
         inside = np.flatnonzero(values > values.max() - _DEPTH)
         low, high = nodes[max(inside[0] - 1, 0)], nodes[min(inside[-1] + 1, len(nodes) - 1)]
         nodes = np.linspace(low, high, 41)
-    nodes = np.linspace(low, high, int(np.clip((high - low) * np.sqrt(2 * count + 8) * 1.6, 25, 301)))
+    nodes = np.linspace(
+        low, high, int(np.clip((high - low) * np.sqrt(2 * count + 8) * 1.6, 25, 301))
+    )
     return nodes, log_density(nodes)
 
 
@@ -101,7 +117,10 @@ def review(surface: Surface, at: Settled, scale: Hyper, noise: Hyper) -> list[st
     if isinstance(noise, Distribution):
         free, top = _mode(surface, (at.scale, None))
         alone = float(np.exp(free[1]))
-        if top - surface.log_evidence(at.scale, at.sigma) > 4 and abs(np.log(alone / at.sigma)) > 0.1:
+        if (
+            top - surface.log_evidence(at.scale, at.sigma) > 4
+            and abs(np.log(alone / at.sigma)) > 0.1
+        ):
             notes.append(
                 f"The noise prior overrules the readings: they suggest sigma = {alone:.3g}, and "
                 f"it gives {at.sigma:.3g}. Check its scale; an InverseGamma is a prior on sigma²."
@@ -118,7 +137,9 @@ def _log_joint(surface: Surface, specs: tuple[Hyper, Hyper], *logs: Array) -> Ar
     return total
 
 
-def _along(surface: Surface, specs: tuple[Hyper, Hyper], point: Array, axis: int) -> Callable[[Array], Array]:
+def _along(
+    surface: Surface, specs: tuple[Hyper, Hyper], point: Array, axis: int
+) -> Callable[[Array], Array]:
     if axis == 0:
         return lambda nodes: _log_joint(surface, specs, nodes, point[1])
     return lambda nodes: _log_joint(surface, specs, point[0], nodes)

@@ -37,7 +37,10 @@ def sample(
     """Chains advance together, from starts spread about `sigma`."""
     rng = np.random.default_rng(seed)
     variance = sigma**2 * np.exp(rng.standard_normal(chains) if prior else np.zeros(chains))
-    kept = [np.empty((draws, chains, *shape)) for shape in (spectrum.data.shape, spectrum.nuisance.shape[1:], ())]
+    kept = [
+        np.empty((draws, chains, *shape))
+        for shape in (spectrum.data.shape, spectrum.nuisance.shape[1:], ())
+    ]
     for step in progress.bar("Gibbs", range(-tune if prior else 0, draws)):
         z, beta, variance = sweep(spectrum, scale, prior, variance, rng)
         if step >= 0:

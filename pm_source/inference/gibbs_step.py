@@ -47,7 +47,9 @@ class GibbsStep(BlockedStep):
         # PyMC reseeds self.rng for each chain, so all randomness must come from it.
         rng, spectrum, rank, new = self.rng, self._spectrum, self._rank, dict(point)
         variance = np.exp(point["sigma_squared_log__"]) if self._prior else self._sigma**2
-        z, beta, variances = gibbs.sweep(spectrum, self._scale, self._prior, np.array([variance]), rng)
+        z, beta, variances = gibbs.sweep(
+            spectrum, self._scale, self._prior, np.array([variance]), rng
+        )
         if self._prior:
             new["sigma_squared_log__"] = np.asarray(np.log(variances[0]))
         if self._frame:

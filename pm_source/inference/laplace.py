@@ -57,7 +57,9 @@ def find_mode(
     hold = expit(-start / width)[:, None] * root / np.sqrt(np.mean(root**2) * rank)
     hessian[:rank, :rank] += hold.T @ hold
     pull = slope.T @ (data - matrix @ linear)
-    pull[:rank] += hold.T @ (expit(-start / width) * (start - level)) / np.sqrt(np.mean(root**2) * rank)
+    pull[:rank] += (
+        hold.T @ (expit(-start / width) * (start - level)) / np.sqrt(np.mean(root**2) * rank)
+    )
     x = scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), pull)
     cost, latent, gap = state(x)
     for _ in range(60):

@@ -53,7 +53,9 @@ def learn(compression: Compression, shape: Shape, cases: Sequence[Case]) -> Lear
 
     def refine(factorisation: Factorisation) -> Factorisation:
         while compression.partial:
-            ratio = max(at.scale / at.sigma for at in (case.settle(factorisation) for case in cases))
+            ratio = max(
+                at.scale / at.sigma for at in (case.settle(factorisation) for case in cases)
+            )
             if not compression.grow(factorisation.covariance, ratio**2, rng):
                 break
             prior, factorisation = factorisation.prior, None  # type: ignore[assignment]
@@ -116,9 +118,9 @@ def _search(
     if shape.given is None and max(ends) > best[0] - evidence.FLAT:
         end = shape.search[int(np.argmax(ends))]
         notes.append(
-            f"The readings cannot tell {shape.name}: it was learned as {best[1]:.3g}, but "
-            f"{end:.3g}, the end of the range searched, fits as well. Fix {shape.name}, or give "
-            "it a distribution."
+            f"The readings cannot tell {shape.name}: nothing fits clearly better than {end:.4g}, "
+            f"the end of the range searched, and {best[1]:.4g} was used. Fix {shape.name}, or "
+            "give it a distribution."
         )
     return best[1], best[2], notes
 

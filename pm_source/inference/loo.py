@@ -68,7 +68,9 @@ def conditional_errors(
         for node in range(len(sigmas) if spectrum.nuisance.size else 0):
             effect = (spectrum.nuisance / given.total[node, :, None]) @ given.beta_root[node].T
             full = precision[:, node]
-            precision[:, node] = np.maximum(full - ((basis @ effect) ** 2).sum(axis=1), 1e-15 * full)
+            precision[:, node] = np.maximum(
+                full - ((basis @ effect) ** 2).sum(axis=1), 1e-15 * full
+            )
         yield rows, pull / precision / weights[rows], 1 / precision / weights[rows] ** 2
 
 
@@ -86,7 +88,12 @@ def mix(values: Array, blocks: Iterator[tuple[slice, Array, Array]], weights: Ar
 
 
 def exact_loo(
-    factorisation: Factorisation, data: Centred, values: Array, scales: Array | float, sigmas: Array, weights: Array
+    factorisation: Factorisation,
+    data: Centred,
+    values: Array,
+    scales: Array | float,
+    sigmas: Array,
+    weights: Array,
 ) -> LeaveOneOut:
     return mix(values, conditional_errors(factorisation, data, scales, sigmas), weights)
 

@@ -8,6 +8,7 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pm_source import progress
 from pm_source.checks import Array
@@ -41,16 +42,17 @@ def sample(
     with compiling:
         compiled = _compile(model, inputs)
         start = np.concatenate([_start(model, rv, inputs.starts) for rv in model.free_RVs])
-    trace = nutpie.sample(
-        replace(compiled, initial_point_func=partial(_jittered, start, jitter)),
-        chains=chains,
-        draws=draws,
-        tune=tune,
-        seed=seed,
-        target_accept=target_accept,
-        save_warmup=False,
-        progress_bar=progress.on_terminal(),
-    )
+    with threadpool_limits(1):  # chains already fill the cores; BLAS threads would only queue
+        trace = nutpie.sample(
+            replace(compiled, initial_point_func=partial(_jittered, start, jitter)),
+            chains=chains,
+            draws=draws,
+            tune=tune,
+            seed=seed,
+            target_accept=target_accept,
+            save_warmup=False,
+            progress_bar=progress.on_terminal(),
+        )
     values = {str(name): array.values for name, array in trace.posterior.data_vars.items()}
     if trace.posterior.sizes["draw"] < draws:  # nutpie swallows Ctrl-C and returns what it has
         raise KeyboardInterrupt
@@ -69,7 +71,10 @@ def _compile(model: Any, inputs: Any) -> Any:
     if inputs.reusable and form in _compiled:
         _compiled.move_to_end(form)
         compiled = _compiled[form]
-        used = {getattr(key, "name", key) for key in getattr(compiled, "shared_var_keys", compiled.shared_data)}
+        used = {
+            getattr(key, "name", key)
+            for key in getattr(compiled, "shared_var_keys", compiled.shared_data)
+        }
         return compiled.with_data(**{k: v for k, v in inputs.values.items() if k in used})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(BLAS|contiguous|Cannot cache).*")

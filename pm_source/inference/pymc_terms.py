@@ -104,18 +104,24 @@ def boundary(spectrum: Spectrum, scale: float, sigma: float, inputs: Inputs) -> 
     if not spectrum.nuisance.size:
         return None
     axes, mean, sd = boundary_frame(spectrum, scale, sigma)
-    turned = standard_normal("boundary_axes", "boundary_mode", len(sd), inputs("beta_mean", mean), inputs("beta_sd", sd))
+    turned = standard_normal(
+        "boundary_axes", "boundary_mode", len(sd), inputs("beta_mean", mean), inputs("beta_sd", sd)
+    )
     return pm.Deterministic("boundary", inputs("beta_axes", axes) @ turned, dims="boundary_mode")
 
 
-def seen(spectrum: Spectrum, rank: int, scale: Any, sigma: Any, beta: Any, inputs: Inputs) -> tuple[Any, Any]:
+def seen(
+    spectrum: Spectrum, rank: int, scale: Any, sigma: Any, beta: Any, inputs: Inputs
+) -> tuple[Any, Any]:
     """The leading `z`, standardised by its conditional posterior, and the log-likelihood."""
     gap = inputs("data", spectrum.data)
     if beta is not None:
         gap = gap - inputs("nuisance", spectrum.nuisance) @ beta
     signal = scale * inputs("singular", spectrum.singular[:rank])
     total = signal**2 + sigma**2
-    z = standard_normal("seen", "direction", rank, signal * gap[:rank] / total, sigma / pt.sqrt(total))
+    z = standard_normal(
+        "seen", "direction", rank, signal * gap[:rank] / total, sigma / pt.sqrt(total)
+    )
     misfit = pt.sum((gap[:rank] - signal * z) ** 2) + inputs("residual", spectrum.residual)
     if beta is not None:
         misfit += pt.sum(gap[rank:] ** 2)
@@ -129,7 +135,9 @@ def affine(matrix: Array, beta: Any, name: str, inputs: Inputs) -> Any:
     return known if beta is None else known + inputs(f"{name}_effects", matrix[:, 1:]) @ beta
 
 
-def observe(predicted: Any, sigma: Any, values: Array, weights: Array, nu: float | None, inputs: Inputs) -> None:
+def observe(
+    predicted: Any, sigma: Any, values: Array, weights: Array, nu: float | None, inputs: Inputs
+) -> None:
     """Add the readings, as the observed variable `y`."""
     sd = sigma / inputs("weights", weights)
     if inputs.shared:
@@ -164,4 +172,6 @@ class SummedModel(pm.Model):
         if vars is not None or not sum or self.summed_likelihood is None:
             return super().logp(vars, jacobian, sum)
         others = [term for term in self.basic_RVs + self.potentials if term is not self["y"]]
-        return super().logp(others, jacobian) + self.replace_rvs_by_values([self.summed_likelihood])[0]
+        return (
+            super().logp(others, jacobian) + self.replace_rvs_by_values([self.summed_likelihood])[0]
+        )

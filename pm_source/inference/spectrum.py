@@ -89,7 +89,9 @@ class Conditional:
     @cached_property
     def beta(self) -> Array:
         pull = (self.spectrum.data / self.total) @ self.spectrum.nuisance
-        return np.einsum("jqp,jq->jp", self.beta_root, np.einsum("jqp,jp->jq", self.beta_root, pull))
+        return np.einsum(
+            "jqp,jq->jp", self.beta_root, np.einsum("jqp,jp->jq", self.beta_root, pull)
+        )
 
     @cached_property
     def gap(self) -> Array:

@@ -72,6 +72,8 @@ class EntrywiseCovariance(Covariance):
                 where = np.flatnonzero(counts > first)
                 for block in limits.blocks(len(where), 64):
                     i, j = rows.indptr[where[block]] + first, rows.indptr[where[block]] + second
-                    terms = rows.data[i] * rows.data[j] * self.entries(rows.indices[i], rows.indices[j])
+                    terms = (
+                        rows.data[i] * rows.data[j] * self.entries(rows.indices[i], rows.indices[j])
+                    )
                     result[where[block]] += terms if first == second else 2 * terms
         return result

@@ -100,7 +100,10 @@ class MaternFamily(Family):
     def nodal_root(self, shape: float, tolerance: float, most: int) -> tuple[Array, float]:
         scaled = (self._domain.nodes - self._domain.nodes[0]) / shape
         root, left = pivoted_cholesky(
-            lambda i: correlation(self._nu, cdist(scaled[[i]], scaled)[0]), len(scaled), tolerance, most
+            lambda i: correlation(self._nu, cdist(scaled[[i]], scaled)[0]),
+            len(scaled),
+            tolerance,
+            most,
         )
         return root, float(1 - left.mean())
 
@@ -109,7 +112,9 @@ class MaternFamily(Family):
 
         nodes = self._domain.nodes
         limits.require_memory(
-            4000 * len(nodes) ** 2, "A PyMC model whose length varies", "Use fit(), or a coarser mesh."
+            4000 * len(nodes) ** 2,
+            "A PyMC model whose length varies",
+            "Use fit(), or a coarser mesh.",
         )
         kernel = correlation_expression(self._nu, cdist(nodes, nodes), shape)
         return pt.linalg.cholesky(kernel + 1e-9 * np.eye(len(nodes)))
@@ -118,8 +123,8 @@ class MaternFamily(Family):
         facts, notes = {}, []
         if covariance.length < self._domain._spacing:
             notes.append(
-                f"The length, {covariance.length:.3g}, is below the mesh's spacing of about "
-                f"{self._domain._spacing:.3g}, so the result depends on the mesh. Use a smaller size."
+                f"The length, {covariance.length:.4g}, is below the mesh's spacing of about "
+                f"{self._domain._spacing:.4g}, so the result depends on the mesh. Use a smaller size."
             )
         if isinstance(covariance, GridMatern):
             error = covariance.error()

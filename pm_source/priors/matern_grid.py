@@ -129,7 +129,9 @@ class GridMatern(EntrywiseCovariance):
             along = cell[:, None, [axis]] + np.arange(4, dtype=np.int32)
             index = (index[:, :, None] * size + along).reshape(count, -1)
         starts = np.arange(count + 1, dtype=np.int32) * values.shape[1]
-        return sparse.csr_array((values.ravel(), index.ravel(), starts), (count, np.prod(self._shape)))
+        return sparse.csr_array(
+            (values.ravel(), index.ravel(), starts), (count, np.prod(self._shape))
+        )
 
     def _correlation(self, lags: list[Array]) -> Array:
         squares = reduce(np.add.outer, [lag.astype(float) ** 2 for lag in lags])

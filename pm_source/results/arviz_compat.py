@@ -34,9 +34,18 @@ def unpack(idata: Any) -> tuple[dict[str, Array], dict[str, Array], float]:
     """Draws, sampler statistics under PyMC's names, and the seconds that sampling took."""
     if not hasattr(idata, "posterior"):
         raise ValueError("idata has no posterior group. Pass what pm.sample() returned.")
-    values = {str(k): v.transpose("chain", "draw", ...).values for k, v in idata.posterior.data_vars.items()}
+    values = {
+        str(k): v.transpose("chain", "draw", ...).values
+        for k, v in idata.posterior.data_vars.items()
+    }
     found = idata.sample_stats.data_vars if hasattr(idata, "sample_stats") else {}
-    names = {"diverging": "diverging", "energy": "energy", "lp": "lp", "logp": "lp", "n_steps": "n_steps"}
+    names = {
+        "diverging": "diverging",
+        "energy": "energy",
+        "lp": "lp",
+        "logp": "lp",
+        "n_steps": "n_steps",
+    }
     stats = {ours: found[theirs].values for theirs, ours in names.items() if theirs in found}
     return values, stats, float(idata.posterior.attrs.get("sampling_time", 0.0))
 

@@ -16,13 +16,17 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     except OSError as error:
-        raise ValueError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another folder."
+        ) from None
     try:
         yield scratch
         files = sorted(scratch.iterdir())
         for file in files:
             if (folder / file.name).is_dir():
-                raise ValueError(f"{folder / file.name} is a folder. Choose another name for the file.")
+                raise ValueError(
+                    f"{folder / file.name} is a folder. Choose another name for the file."
+                )
             with file.open("r+b") as handle:
                 os.fsync(handle.fileno())
         for file in files:

@@ -65,7 +65,9 @@ def compare(reference: Fit, *others: Fit) -> Comparison:
     _require_same_readings([reference, *others])
     for other in others:
         if not np.array_equal(other.domain.nodes, reference.domain.nodes):
-            raise ValueError("compare needs fits on one mesh. To weigh different models, use rank().")
+            raise ValueError(
+                "compare needs fits on one mesh. To weigh different models, use rank()."
+            )
     rows, count = [], 0
     for other in others:
         expected, slack = _summary(reference, other, reference)[:2]
@@ -81,7 +83,11 @@ def compare(reference: Fit, *others: Fit) -> Comparison:
     # Bonferroni's bound. Student's t, since the Monte Carlo errors are themselves estimates.
     threshold = float(stats.t.isf(_FALSE_ALARM / (8 * count * len(others)), 100))
     exact = np.array([not isinstance(fit._outcome.posterior, Draws) for fit in others])
-    converged = (table["r_hat"] < diagnostics.R_HAT) & (table["ess"] >= _LEAST_ESS) & (table["divergences"] == 0)
+    converged = (
+        (table["r_hat"] < diagnostics.R_HAT)
+        & (table["ess"] >= _LEAST_ESS)
+        & (table["divergences"] == 0)
+    )
     table["passed"] = (table[["mean", "sd", "ends"]] <= threshold).all(axis=1) & (converged | exact)
     return Comparison(table, threshold, count)
 
@@ -112,13 +118,23 @@ def _summary(fit: Fit, partner: Fit, reference: Fit) -> tuple[Array, Array, dict
     names = sorted(_varying(fit) & _varying(partner))
     sizes = np.append(np.abs(rows) @ np.abs(posterior.mean()[0]), np.zeros(len(names)))
     if not isinstance(posterior, Draws):
-        figures = np.column_stack([np.array(posterior.estimate(rows, extra, 0.95)), *[fit.noise for _ in names]])
-        return np.vstack([figures, sizes]), 0 * figures, {"ess": np.nan, "r_hat": np.nan, "divergences": 0}
-    values = np.vstack([posterior.values(rows, extra), *[posterior.scalars[k].ravel() for k in names]])
+        figures = np.column_stack(
+            [np.array(posterior.estimate(rows, extra, 0.95)), *[fit.noise for _ in names]]
+        )
+        return (
+            np.vstack([figures, sizes]),
+            0 * figures,
+            {"ess": np.nan, "r_hat": np.nan, "divergences": 0},
+        )
+    values = np.vstack(
+        [posterior.values(rows, extra), *[posterior.scalars[k].ravel() for k in names]]
+    )
     figures = np.array(from_draws(values, 0.95))
     moving = figures[1] > 1e-6 * sizes
     errors = np.zeros_like(figures)
-    draws = ((values - figures[0][:, None]) / np.where(moving, figures[1], 1)[:, None]).T.reshape(*posterior.shape, -1)[..., moving]
+    draws = ((values - figures[0][:, None]) / np.where(moving, figures[1], 1)[:, None]).T.reshape(
+        *posterior.shape, -1
+    )[..., moving]
     if draws.size:
         errors[:, moving] = _monte_carlo_errors(draws) * figures[1, moving]
     return np.vstack([figures, sizes]), errors, diagnostics.convergence(draws, posterior)
@@ -133,7 +149,9 @@ def _monte_carlo_errors(draws: Array) -> Array:
 
     errors = [error_of_mean(draws), error_of_mean(draws**2) / 2]
     for tail in (_TAIL, 1 - _TAIL):
-        low, end, high = np.quantile(draws, [tail - 0.8 * _TAIL, tail, tail + 0.8 * _TAIL], axis=(0, 1))
+        low, end, high = np.quantile(
+            draws, [tail - 0.8 * _TAIL, tail, tail + 0.8 * _TAIL], axis=(0, 1)
+        )
         # The slope of the quantile function, over a window wide enough to be steady.
         errors.append(error_of_mean(draws <= end) * (high - low) / (1.6 * _TAIL))
     return np.nan_to_num(np.array(errors))
@@ -150,14 +168,23 @@ def rank(fits: Sequence[Fit] | Mapping[str, Fit], *, by: str = "loo") -> Any:
         raise checks.unknown("ranking", by, ("loo", "evidence"))
     members = list(fits.values() if isinstance(fits, Mapping) else fits)
     _require_same_readings(members)
-    names = list(fits) if isinstance(fits, Mapping) else [f"{i}: {fit._model['prior']}" for i, fit in enumerate(members)]
-    evidences = np.array([np.nan if fit.log_evidence is None else fit.log_evidence for fit in members])
+    names = (
+        list(fits)
+        if isinstance(fits, Mapping)
+        else [f"{i}: {fit._model['prior']}" for i, fit in enumerate(members)]
+    )
+    evidences = np.array(
+        [np.nan if fit.log_evidence is None else fit.log_evidence for fit in members]
+    )
     if by == "evidence" and np.isnan(evidences).any():
         name = names[int(np.isnan(evidences).argmax())]
         raise ValueError(f"The fit {name!r} is not Gaussian, so it has no evidence. Use by='loo'.")
     loos = [fit.loo() for fit in members]
     table = pd.DataFrame(
-        {key: [getattr(loo, key) for loo in loos] for key in ("elpd", "rmse", "coverage", "unreliable")},
+        {
+            key: [getattr(loo, key) for loo in loos]
+            for key in ("elpd", "rmse", "coverage", "unreliable")
+        },
         index=pd.Index(names, name="fit"),
     )
     table.insert(1, "log_evidence", evidences)
@@ -174,10 +201,16 @@ def _require_same_readings(fits: Sequence[Any]) -> None:
         raise ValueError("Give fits, as returned by SourceProblem.fit() or load().")
     first = fits[0].readings
     for fit in fits:
-        if not (np.array_equal(fit.readings.values, first.values) and np.array_equal(fit.readings.points, first.points)):
+        if not (
+            np.array_equal(fit.readings.values, first.values)
+            and np.array_equal(fit.readings.points, first.points)
+        ):
             raise ValueError("These fits are to different readings. Fit them to the same ones.")
 
 
 def _labels(fits: Sequence[Fit]) -> list[str]:
     methods = [fit.method for fit in fits]
-    return [m if methods.count(m) == 1 else f"{m} {methods[: i + 1].count(m)}" for i, m in enumerate(methods)]
+    return [
+        m if methods.count(m) == 1 else f"{m} {methods[: i + 1].count(m)}"
+        for i, m in enumerate(methods)
+    ]

@@ -36,7 +36,9 @@ def convergence(quantities: Array, draws: Draws) -> dict[str, float]:
     if not varying.size:
         return {"r_hat": np.nan, "ess": 0.0, "divergences": 0}
     return {
-        "r_hat": float(arviz_compat.statistic("rhat", varying).max()) if len(varying) > 1 else np.nan,
+        "r_hat": float(arviz_compat.statistic("rhat", varying).max())
+        if len(varying) > 1
+        else np.nan,
         "ess": float(arviz_compat.statistic("ess", varying).min()),
         "divergences": int(np.sum(draws.stats.get("diverging", 0))),
     }
@@ -47,9 +49,13 @@ def complaints(figures: dict[str, float], chains: int) -> list[str]:
     if chains == 1:
         notes.append("R-hat needs more than one chain, so convergence is unchecked. Use chains=4.")
     elif not figures["r_hat"] < R_HAT:  # written so that NaN fails
-        notes.append(f"The chains disagree: R-hat reaches {figures['r_hat']:.3f}, above {R_HAT}. Raise draws and tune.")
+        notes.append(
+            f"The chains disagree: R-hat reaches {figures['r_hat']:.3f}, above {R_HAT}. Raise draws and tune."
+        )
     if not figures["ess"] >= ESS:
-        notes.append(f"The effective sample size is only {figures['ess']:.0f}, below {ESS}, so intervals are rough. Raise draws.")
+        notes.append(
+            f"The effective sample size is only {figures['ess']:.0f}, below {ESS}, so intervals are rough. Raise draws."
+        )
     if figures["divergences"]:
         notes.append(
             f"NUTS had {figures['divergences']} divergences, so it may have missed part of the "

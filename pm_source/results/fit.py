@@ -108,7 +108,11 @@ class Fit:
             present = rows[~np.isnan(rows[:, 0])].T
             if present.shape[1] > 1:
                 strength = Estimate(*map(float, from_draws(present[-1], prob)))
-                found.append(PointSource(from_draws(present[:-1], prob), strength, present.shape[1] / len(rows)))
+                found.append(
+                    PointSource(
+                        from_draws(present[:-1], prob), strength, present.shape[1] / len(rows)
+                    )
+                )
         return sorted(found, key=lambda source: -abs(source.strength.mean) * source.probability)
 
     def source_draws(self, points: Any = None) -> Array:
@@ -125,7 +129,11 @@ class Fit:
 
     def exceedance(self, level: float, points: Any = None) -> Array:
         """The probability that `f > level`, at each point on its own."""
-        level, posterior, parts = checks.finite(level, "level"), self._outcome.posterior, [np.empty(0)]
+        level, posterior, parts = (
+            checks.finite(level, "level"),
+            self._outcome.posterior,
+            [np.empty(0)],
+        )
         for rows in self._source_rows(points):
             if isinstance(posterior, Draws):
                 parts.append((posterior.values(*rows) > level).mean(axis=1))
@@ -147,7 +155,9 @@ class Fit:
         band = simultaneous.band(self._joint_values(points, prob), prob)
         return band._replace(lower=band.lower.clip(0)) if "level" in self._outcome.priors else band
 
-    def design(self, count: int, candidates: Any = None, *, psi: Any = None, sd: Any = None) -> Design:
+    def design(
+        self, count: int, candidates: Any = None, *, psi: Any = None, sd: Any = None
+    ) -> Design:
         """Choose `count` new sensors that most shrink the variance of `f`, or of `integral(psi)`.
 
         `candidates` default to up to 1,000 of the mesh's nodes. `sd` is theirs, as in `Readings`;
@@ -220,7 +230,9 @@ class Fit:
     @cached_property
     def _mean_solution(self) -> Array:
         coefficients, w = self._outcome.posterior.mean()
-        return self._record.forward.solutions(coefficients[None])[:, 0] + self._outcome.background @ w
+        return (
+            self._record.forward.solutions(coefficients[None])[:, 0] + self._outcome.background @ w
+        )
 
     def _no_extra(self, count: int) -> Array:
         return np.zeros((count, self._outcome.background.shape[1]))
@@ -253,7 +265,14 @@ class Fit:
         return joined([self._outcome.posterior.estimate(*rows, prob) for rows in blocks])
 
     def _single(self, rows: tuple[Array, Array], prob: float) -> Estimate:
-        return Estimate(*(float(array[0]) for array in self._estimate(iter([rows]), prob)))
+        found = Estimate(*(float(array[0]) for array in self._estimate(iter([rows]), prob)))
+        if self._record.forward.system.floating.size:
+            # A balance fixes the total, and what is left of its spread is rounding error.
+            rounding = 1e-6 * float(np.abs(rows[0][0]) @ np.abs(self._outcome.posterior.mean()[0]))
+            if found.sd < rounding:
+                mean = found.mean if abs(found.mean) > rounding else 0.0
+                return Estimate(mean, 0.0, mean, mean)
+        return found
 
     def _values(self, blocks: Iterator[tuple[Any, Array]]) -> Array:
         parts = [self._draws.values(*rows) for rows in blocks]

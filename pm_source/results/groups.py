@@ -17,14 +17,18 @@ def datasets(predictive: Predictive, *, replicates: bool = True) -> dict[str, An
     readings, outcome, by_draw = record.readings, record.outcome, ("chain", "draw")
 
     def dataset(variables: dict[str, Any]) -> Any:
-        data = xr.Dataset(variables, attrs={"inference_library": "pm_source", "method": record.method})
+        data = xr.Dataset(
+            variables, attrs={"inference_library": "pm_source", "method": record.method}
+        )
         return data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})
 
     posterior: dict[str, Any] = {"coefficients": ((*by_draw, "coefficient"), draws.coefficients)}
     posterior |= {name: (by_draw, values) for name, values in draws.scalars.items()}
     if draws.boundary.size:
         posterior["boundary"] = (*by_draw, "boundary_mode"), draws.boundary
-    constants: dict[str, Any] = {k: v for k, v in outcome.hyperparameters.items() if k not in posterior}
+    constants: dict[str, Any] = {
+        k: v for k, v in outcome.hyperparameters.items() if k not in posterior
+    }
     constants["points"] = ("reading", "axis"), readings.points
     groups = {
         "posterior": dataset(posterior),

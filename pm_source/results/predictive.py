@@ -53,7 +53,7 @@ class Predictive:
         """Log-likelihoods and replicated readings, by (chain, draw, reading)."""
         rng = np.random.default_rng([self.record.seed, 2])
         likelihood, replicates = np.empty((2, self.draws.count, len(self.record.readings)))
-        for block, means, scales, likelihood[:, block] in self.blocks():  # noqa: B020
+        for block, means, scales, likelihood[:, block] in self.blocks():
             replicates[:, block] = means + scales * self.noise.rvs(means.shape, random_state=rng)
         return likelihood.reshape(*self.draws.shape, -1), replicates.reshape(*self.draws.shape, -1)
 
@@ -69,18 +69,30 @@ class Predictive:
             replicates = means + scales * self.noise.rvs(means.shape, random_state=rng)
             mean = (weights * means).sum(axis=0)
             sd = np.sqrt((weights * (replicates - mean) ** 2).sum(axis=0))
-            ends = np.quantile(replicates, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+            ends = np.quantile(
+                replicates, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf"
+            )
             estimates.append(Estimate(mean, sd, *ends))
-        return LeaveOneOut(self.record.readings.values, joined(estimates), np.concatenate(densities), unreliable)
+        return LeaveOneOut(
+            self.record.readings.values, joined(estimates), np.concatenate(densities), unreliable
+        )
 
     def check(self) -> Any:
         import pandas as pd
 
         readings, rng = self.record.readings, np.random.default_rng([self.record.seed, 4])
-        count = int(np.clip(limits.DRAW_BYTES // (64 * len(readings)), 20, min(1000, self.draws.count)))
+        count = int(
+            np.clip(limits.DRAW_BYTES // (64 * len(readings)), 20, min(1000, self.draws.count))
+        )
         chosen = np.linspace(0, self.draws.count - 1, count).astype(int)
-        errors = (readings.values - self.means(draws=chosen)) * readings._weights / self.sigma[chosen]
-        pairs = cKDTree(readings.points).query(readings.points, k=min(2, len(readings)))[1].reshape(len(readings), -1)
+        errors = (
+            (readings.values - self.means(draws=chosen)) * readings._weights / self.sigma[chosen]
+        )
+        pairs = (
+            cKDTree(readings.points)
+            .query(readings.points, k=min(2, len(readings)))[1]
+            .reshape(len(readings), -1)
+        )
         neighbour = np.where(pairs[:, 0] == np.arange(len(pairs)), pairs[:, -1], pairs[:, 0])
         measures = {
             "typical error": lambda e: np.median(np.abs(e), axis=1),
@@ -92,7 +104,9 @@ class Predictive:
             seen, expected = measure(errors), measure(replicates)
             p = float(np.mean(expected >= seen))
             rows.append((name, seen.mean(), expected.mean(), p, 0.005 < p < 0.995))
-        return pd.DataFrame(rows, columns=["measure", "observed", "replicated", "p_value", "passed"]).set_index("measure")
+        return pd.DataFrame(
+            rows, columns=["measure", "observed", "replicated", "p_value", "passed"]
+        ).set_index("measure")
 
 
 def suspects(record: Record, loo: LeaveOneOut, fitted: Array) -> Any:
@@ -104,10 +118,16 @@ def suspects(record: Record, loo: LeaveOneOut, fitted: Array) -> Any:
     else:  # the fit already discounts a fault, and its noise's wide tails would excuse one
         expected, spread = fitted, record.outcome.hyperparameters["sigma"] / readings._weights
     scores = (readings.values - expected) / spread
-    scores /= max(1.0, float(np.median(np.abs(scores))) / stats.norm.ppf(0.75), 1 + 1 / nu if nu else 1.0)
+    scores /= max(
+        1.0, float(np.median(np.abs(scores))) / stats.norm.ppf(0.75), 1 + 1 / nu if nu else 1.0
+    )
     found = np.flatnonzero(np.abs(scores) > stats.norm.isf(0.005 / len(scores)))
     found = found[np.argsort(-np.abs(scores[found]))]
     columns = {"reading": [readings._label(index) for index in found]}
     columns |= dict(zip("xyz", readings.points[found].T, strict=False))
-    columns |= {"value": readings.values[found], "expected": expected[found], "score": scores[found]}
+    columns |= {
+        "value": readings.values[found],
+        "expected": expected[found],
+        "score": scores[found],
+    }
     return pd.DataFrame(columns, index=pd.Index(found, name="index"))

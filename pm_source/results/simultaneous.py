@@ -6,9 +6,12 @@ from pm_source.checks import Array
 from pm_source.inference.estimate import Estimate
 
 
+def draws_needed(prob: float) -> int:
+    return int(np.ceil(round(5 / (1 - prob), 6)))
+
+
 def require_draws(count: int, prob: float) -> None:
-    needed = int(np.ceil(round(5 / (1 - prob), 6)))
-    if count < needed:
+    if count < (needed := draws_needed(prob)):
         raise ValueError(
             f"A joint probability of {prob:g} needs at least {needed} draws, and this fit has "
             f"{count}. Fit with more draws, or lower prob."

@@ -141,11 +141,15 @@ class _Encoder:
                 self.arrays[name] = value.astype(np.uint8) if value.dtype == bool else value
             return "array", {"name": name, "shape": list(value.shape), "dtype": value.dtype.name}
         if sparse.issparse(value):
-            return "sparse", {k: getattr(value, k) for k in ("data", "indices", "indptr")} | {"shape": list(value.shape)}
+            return "sparse", {k: getattr(value, k) for k in ("data", "indices", "indptr")} | {
+                "shape": list(value.shape)
+            }
         if isinstance(value, Domain):
             return "Domain", {"mesh": value._parts, "slack": list(value._slack)}
         if isinstance(value, Readings):
-            return "Readings", {k: getattr(value, k) for k in ("points", "values", "sd", "names")} | {"rows": value._rows}
+            return "Readings", {
+                k: getattr(value, k) for k in ("points", "values", "sd", "names")
+            } | {"rows": value._rows}
         kind = _CLASSES[type(value).__name__]
         names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
         return kind.__name__, {name: getattr(value, name) for name in names}
@@ -174,7 +178,9 @@ class _Decoder:
             flat = self._arrays.get(parts["name"], np.empty(0))
             return flat.astype(parts["dtype"], copy=False).reshape(parts["shape"])
         if kind == "sparse":
-            matrix = sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"]))
+            matrix = sparse.csr_array(
+                (parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"])
+            )
             matrix.check_format()
             return matrix
         if kind == "Domain":

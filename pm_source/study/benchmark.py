@@ -63,7 +63,9 @@ def sensors(count: int, rng: np.random.Generator) -> Array:
     return nodes[np.sort(rng.choice(len(nodes), count, replace=False))]
 
 
-def readings(count: int = 4500, *, sigma: float = SIGMA, seed: Any = 0, f: Any = source) -> Readings:
+def readings(
+    count: int = 4500, *, sigma: float = SIGMA, seed: Any = 0, f: Any = source
+) -> Readings:
     """Noisy readings of the field that the source `f` makes."""
     rng = np.random.default_rng(seed)
     points = sensors(count, rng)

@@ -1,0 +1,138 @@
+"""The `pm-source` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pm_source import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    from pm_source import commands
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a console may lack σ or a user's alphabet
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(commands, options.pop("command"))(**options) or 0
+    except (ValueError, OSError) as error:
+        print(f"pm-source: error: {error}", file=sys.stderr)
+    except MemoryError:
+        print(
+            "pm-source: error: out of memory. Use a coarser mesh or fewer draws.", file=sys.stderr
+        )
+    except KeyboardInterrupt:
+        print("pm-source: interrupted. Earlier results are as they were.", file=sys.stderr)
+        return 130
+    return 2
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pm-source",
+        description="Find the source of a steady field from noisy point readings.",
+        epilog="New here? Run `pm-source demo`, then `pm-source init` to start a model of your own.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"pm-source {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, out: str | None, *shared: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if "model" in shared:
+            own.add_argument("model", type=Path, metavar="MODEL.toml")
+        if out:
+            own.add_argument(
+                "--out",
+                type=Path,
+                default=Path(out),
+                metavar="DIR",
+                help=f"where to write (default: {out})",
+            )
+        if "readings" in shared:
+            own.add_argument(
+                "--readings",
+                type=Path,
+                metavar="FILE",
+                help="a table to use instead of the model's",
+            )
+        if "seed" in shared:
+            own.add_argument("--seed", type=int, metavar="N", help="makes the run repeatable")
+        if "draws" in shared:
+            own.add_argument("--draws", type=int, metavar="N", help="draws for each chain")
+        return own
+
+    command(
+        "demo",
+        "fit the built-in benchmark by all three methods, and compare them",
+        "results/demo",
+        "seed",
+    )
+    init = command("init", "write a commented starter model", None)
+    init.add_argument(
+        "path", type=Path, nargs="?", default=Path("model.toml"), help="a .toml file, or a folder"
+    )
+    command(
+        "check", "validate a model and draw it, without fitting", "results", "model", "readings"
+    )
+    fit = command(
+        "fit",
+        "find the source, and write the report",
+        "results",
+        "model",
+        "readings",
+        "seed",
+        "draws",
+    )
+    fit.add_argument(
+        "--method", metavar="M", help="exact, gibbs or nuts (default: exact where it exists)"
+    )
+    compare = command(
+        "compare",
+        "check samplers against the exact posterior; exit with 1 if one fails",
+        None,
+        "readings",
+        "seed",
+        "draws",
+    )
+    compare.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="one model file, or saved fits with the reference first",
+    )
+    compare.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="also write the reference's report, with the comparison",
+    )
+    design = command("design", "choose where to measure next", "results", "readings", "seed")
+    design.add_argument("file", type=Path, metavar="FILE", help="a model file or a saved fit")
+    design.add_argument("-k", "--count", type=int, help="how many sensors (default: 10)")
+    design.add_argument(
+        "--candidates", type=Path, metavar="FILE", help="a table of places (default: mesh nodes)"
+    )
+    design.add_argument(
+        "--psi",
+        metavar="FORMULA",
+        help="aim at the integral of f times this formula, or over this region",
+    )
+    reproduce = command(
+        "reproduce", "recompute the tables and figures of Giordano (2024)", "results/paper", "seed"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="fewer data sets")
+    reproduce.add_argument("--workers", type=int, default=1, metavar="N", help="local processes")
+    reproduce.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    return parser

@@ -1,0 +1,185 @@
+"""What each subcommand does. Its arguments are those that `cli.py` parses."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from pm_source import checks, parallel
+from pm_source.distributions import InverseGamma
+from pm_source.io import outputs
+from pm_source.io.formula import Formula
+from pm_source.io.model_file import Model, read_model
+from pm_source.io.point_tables import read_points
+from pm_source.io.starter import write_starter
+from pm_source.io.text import read_bytes
+from pm_source.problem import SourceProblem
+from pm_source.results import comparison, maps
+from pm_source.results.atomic import staged
+from pm_source.results.fit import Fit
+from pm_source.results.report import Report, rounded
+from pm_source.results.storage import load
+from pm_source.study import benchmark
+
+
+def demo(out: Path, seed: int | None) -> int:
+    outputs.require_room(out, outputs.FIT_FILES)
+    seed = checks.as_seed(seed or 0)
+    problem = SourceProblem(
+        benchmark.pde(), benchmark.readings(seed=seed), benchmark.SERIES, InverseGamma()
+    )
+    print(
+        f"Three heat sources, {len(problem.readings):,} readings, and a noise of {benchmark.SIGMA} that the model is not told."
+    )
+    fits = _by_every_method(problem, {"seed": seed})
+    report = Report(
+        fits[0],
+        "Three heat sources in an ellipse",
+        level=0.5,
+        comparison=comparison.compare(*fits),
+        truth=benchmark.source,
+    )
+    print(f"\n{report.comparison}\n")
+    print(
+        f"L² error: {benchmark.error(fits[0]):.3f}, for a source of norm {benchmark.norm(benchmark.source):.3f}"
+    )
+    _finish(report, out)
+    return 0 if report.comparison and report.comparison.passed else 1
+
+
+def init(path: Path) -> None:
+    model = write_starter(path)
+    print(
+        f"Wrote {model}, which runs as it is on simulated readings. Next: pm-source check {model}"
+    )
+
+
+def check(model: Path, out: Path, readings: Path | None) -> None:
+    found = _read(model, readings, out, ["model.png"])
+    problem, domain = found.problem, found.problem.pde.domain
+    problem._options(
+        **dict.fromkeys(("method", "seed", "draws", "tune")) | {"chains": 4} | found.fit
+    )
+    width, height = maps.panel_size(domain)
+    figure = Figure(figsize=(max(width, 7), 1.3 * height + 0.6), layout="constrained")
+    conditions = {f"{name}: {c!r}": facets for name, (c, facets) in problem.pde._conditions.items()}
+    maps.mesh(figure, domain, conditions, problem.readings.points)
+    with staged(out) as scratch:
+        figure.savefig(scratch / "model.png", dpi=200)
+    print(f"{problem!r}\nThe model is valid. Its picture: {out / 'model.png'}")
+
+
+def fit(model: Path, out: Path, readings: Path | None, **options: Any) -> None:
+    found = _read(model, readings, out, outputs.FIT_FILES)
+    result = found.problem.fit(**found.fit | _given(options))
+    _finish(Report(result, found.title, found.level, found.integrals), out)
+
+
+def compare(files: list[Path], out: Path | None, readings: Path | None, **options: Any) -> int:
+    if len(files) == 1 and not _is_saved_fit(files[0]):
+        found = _read(files[0], readings, out, outputs.FIT_FILES)
+        if len(found.problem._engine.methods) < 2:
+            raise ValueError(
+                f"With {found.problem._engine.kind} there is only one method. Fit twice with different seeds, and compare the two saved fits."
+            )
+        fits = _by_every_method(found.problem, found.fit | _given(options))
+        report = Report(fits[0], found.title, found.level, found.integrals)
+    else:
+        _refuse_for_saved(readings=readings, **options)
+        fits = [load(file) for file in files]
+        report = Report(fits[0], files[0].stem)
+        if out:
+            outputs.require_room(out, outputs.FIT_FILES, files)
+    report.comparison = comparison.compare(*fits)
+    print(report.comparison)
+    if out:
+        _finish(report, out)
+    return 0 if report.comparison.passed else 1
+
+
+def design(
+    file: Path,
+    out: Path,
+    readings: Path | None,
+    seed: int | None,
+    count: int | None,
+    candidates: Path | None,
+    psi: str | None,
+) -> None:
+    outputs.require_room(out, outputs.DESIGN_FILES, [candidates] if candidates else [])
+    if _is_saved_fit(file):
+        _refuse_for_saved(readings=readings, seed=seed)
+        result = load(file)
+        found, domain = None, result.domain
+    else:
+        found = _read(file, readings, out, outputs.DESIGN_FILES)
+        domain = found.problem.pde.domain
+    options = {"count": 10} | (found.design if found else {}) | _given({"count": count})
+    checks.whole(options["count"], "count")
+    if candidates:
+        table = read_points(candidates, dim=domain.dim, valued=False)
+        options["candidates"] = table.points
+        for note in table.notes:
+            checks.warn(note)
+    if psi is not None:
+        options["psi"] = psi if psi in domain.regions else Formula(psi, domain.dim)
+    if found:
+        result = found.problem.fit(**found.fit | _given({"seed": seed}))
+    chosen = result.design(**options)
+    outputs.write_design(result, chosen, out)
+    print(f"{chosen}\nWrote {out / 'design.csv'} and {out / 'design.png'}")
+
+
+def reproduce(
+    out: Path, seed: int | None, quick: bool, workers: int, scheduler: str | None
+) -> None:
+    from pm_source.study import paper
+
+    outputs.require_room(out, [])
+    with parallel.open_executor(workers, scheduler) as executor:
+        print(paper.reproduce(out, quick=quick, seed=checks.as_seed(seed or 0), executor=executor))
+    print(f"Open {out / 'report.html'}")
+
+
+def _read(path: Path, readings: Path | None, out: Path | None, names: Any) -> Model:
+    model = read_model(path, readings=readings)
+    if out:
+        outputs.require_room(out, names, model.files)
+    return model
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _is_saved_fit(path: Path) -> bool:
+    return path.suffix == ".nc" or read_bytes(path, 4) == b"\x89HDF"
+
+
+def _refuse_for_saved(**options: Any) -> None:
+    for name in _given(options):
+        raise ValueError(f"--{name} applies to a model file, not to a saved fit. Leave it out.")
+
+
+def _by_every_method(problem: SourceProblem, options: dict[str, Any]) -> list[Fit]:
+    fits = []
+    for method in problem._engine.methods:
+        print(
+            f"Fitting: {method}"
+            + (" (it compiles first, for about 20 s)" if method == "nuts" else ""),
+            flush=True,
+        )
+        fits.append(problem.fit(**options | {"method": method}))
+    return fits
+
+
+def _finish(report: Report, out: Path) -> None:
+    outputs.write_fit(report, out)
+    result, loo = report.fit, report.fit.loo()
+    for name, estimate in (("Total source", result.integral()), ("Noise", result.noise)):
+        mean, _, interval = rounded(estimate)
+        print(f"{name}: {mean} ({'95%: ' if estimate.sd else ''}{interval})")
+    print(
+        f"Leave-one-out: rms error {loo.rmse:.4g}, and {loo.coverage:.1%} within their 95% intervals"
+    )
+    print(f"Open {out / 'report.html'}")

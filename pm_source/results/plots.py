@@ -1,0 +1,301 @@
+"""The figures of a fit. Each panel draws on a figure or a subfigure of its own."""
+
+import inspect
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.figure import Figure
+from scipy import stats
+
+from pm_source import checks
+from pm_source.checks import Array
+from pm_source.fem import fields
+from pm_source.inference.draws import Draws
+from pm_source.inference.estimate import Estimate
+from pm_source.results import maps, simultaneous
+from pm_source.results.design import Design
+from pm_source.results.maps import BLUE, GREY, ORANGE
+
+if TYPE_CHECKING:
+    from pm_source.results.fit import Fit
+
+_MAPS = ("readings", "source", "sd", "solution", "residuals", "exceedance", "design")
+_CHARTS = ("section", "calibration", "noise", "trace")
+_CHART_SIZE = 5.4, 3.6
+
+
+def plot(fit: "Fit", kind: str, **options: Any) -> Figure:
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained")
+    try:
+        return Panels(fit).draw(kind, figure, **options)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+
+
+class Panels:
+    def __init__(self, fit: "Fit") -> None:
+        self.fit, self.domain = fit, fit.domain
+
+    @cached_property
+    def nodal(self) -> Estimate:
+        return self.fit.source()
+
+    @cached_property
+    def peak(self) -> Array:
+        """Where the source is surest to be large: a little inside the mesh, so that slices hit it."""
+        node = (np.abs(self.nodal.mean) - 2 * self.nodal.sd).argmax()
+        around = self.domain.cells[(self.domain.cells == node).any(axis=1)]
+        return self.domain.nodes[around].mean(axis=(0, 1))
+
+    def draw(self, kind: str, figure: Figure | None = None, **options: Any) -> Figure:
+        if kind not in ("overview", *_MAPS, *_CHARTS):
+            raise checks.unknown("kind of plot", kind, ("overview", *_MAPS, *_CHARTS))
+        figure, panel = figure or Figure(layout="constrained"), getattr(self, kind)
+        try:
+            inspect.signature(panel).bind(figure, **options)
+        except TypeError as error:
+            known = checks.listing(list(inspect.signature(panel).parameters)[1:]) or "none"
+            raise ValueError(f"The {kind} plot: {error}. Its options: {known}.") from None
+        figure.set_size_inches(maps.panel_size(self.domain) if kind in _MAPS else _CHART_SIZE)
+        panel(figure, **options)
+        return figure
+
+    def overview(self, figure: Any, truth: Any = None) -> None:
+        width, height = maps.panel_size(self.domain)
+        rows, columns = (4, 1) if self.domain.dim == 3 else (2, 2)
+        figure.set_size_inches(width * columns, height * rows)
+        parts = figure.subfigures(rows, columns).ravel()
+        self.readings(parts[0])
+        self.source(parts[1], truth=truth)
+        self.sd(parts[2])
+        if self.domain.dim == 1:
+            self.residuals(parts[3])
+        else:
+            self.section(parts[3], truth=truth)
+
+    def readings(self, figure: Any) -> None:
+        given = self.fit.readings
+        maps.scatter(
+            figure,
+            self.domain,
+            given.points,
+            given.values,
+            "Readings",
+            "u",
+            maps.colours(given.values),
+        )
+
+    def source(self, figure: Any, truth: Any = None, through: Any = None) -> None:
+        if self.domain.dim == 1:
+            return self.section(figure, truth=truth)
+        mean = self.nodal.mean
+        axes = self._field(
+            figure, mean, "Source: posterior mean", "f", through, maps.colours(mean, signed=True)
+        )
+        if self.fit._outcome.sources is not None and (found := self.fit.sources()):
+            places = np.array([source.location.mean for source in found])
+            maps.mark(axes, places, s=160, facecolors="none", edgecolors="tab:cyan")
+
+    def sd(self, figure: Any, through: Any = None) -> None:
+        self._field(figure, self.nodal.sd, "Source: posterior sd", "sd of f", through)
+
+    def solution(self, figure: Any, through: Any = None) -> None:
+        values = self.fit._mean_solution[: len(self.domain.nodes)]
+        self._field(figure, values, "Field: posterior mean", "u", through)
+
+    def residuals(self, figure: Any) -> None:
+        style = {"cmap": "RdBu_r", "norm": CenteredNorm(0, 3)}
+        maps.scatter(
+            figure,
+            self.domain,
+            self.fit.readings.points,
+            self._scores,
+            "Leave-one-out residuals",
+            "residual / its sd",
+            style,
+        )
+
+    def exceedance(
+        self, figure: Any, level: float, prob: float = 0.95, through: Any = None
+    ) -> None:
+        style = {"cmap": "Blues", "norm": Normalize(0, 1)}
+        chance = self.fit.exceedance(level)
+        axes = self._field(
+            figure, chance, f"Probability that f > {level:.3g}", "probability", through, style
+        )
+        if self._joint(prob) and (inside := self.fit.excursion(level, prob=prob)).any():
+            if self.domain.dim == 2 and not inside.all():
+                axes[0].tricontour(maps.triangles(self.domain), inside, [0.5], colors=ORANGE)
+            else:
+                maps.mark(axes, self.domain.nodes[inside], s=3, color=ORANGE)
+            axes[0].plot(
+                [], [], color=ORANGE, label=f"above it throughout, with probability {prob:g}"
+            )
+            figure.legend(loc="outside lower center", frameon=False, fontsize="small")
+
+    def design(self, figure: Any, design: Design) -> None:
+        title = f"{len(design.points)} new sensors remove {design.gain:.0%} of the variance"
+        axes = self._field(figure, self.nodal.sd, title, "sd of f now", None)
+        maps.mark(
+            axes,
+            self.fit.readings.points[:5000],
+            s=5,
+            color="white",
+            edgecolors="black",
+            linewidths=0.3,
+        )
+        maps.mark(
+            axes,
+            design.points,
+            range(1, len(design.points) + 1),
+            s=110,
+            color="white",
+            edgecolors=ORANGE,
+        )
+
+    def section(
+        self, figure: Any, start: Any = None, end: Any = None, truth: Any = None, prob: float = 0.95
+    ) -> None:
+        """By default along the domain's longest axis, through the source's peak."""
+        nodes, ends = self.domain.nodes, np.array([self.peak, self.peak])
+        longest = np.ptp(nodes, axis=0).argmax()
+        ends[:, longest] = nodes[:, longest].min(), nodes[:, longest].max()
+        for row, given in enumerate((start, end)):
+            ends[row] = ends[row] if given is None else checks.as_points(given, self.domain.dim)[0]
+        line = np.linspace(*ends, 301)
+        if not (inside := self.domain.contains(line)).any():
+            raise ValueError("The section misses the domain. Move its start or its end.")
+        moving = ends[0] != ends[1]
+        along, label = (
+            np.linalg.norm(line - ends[0], axis=1),
+            f"distance from {fields.place(ends[0])}",
+        )
+        title = "Source: cross-section" if self.domain.dim > 1 else "Source"
+        if moving.sum() == 1:
+            along, label = line[:, moving.argmax()], "xyz"[moving.argmax()]
+            fixed = [
+                f"{'xyz'[axis]} = {round(ends[0, axis], 12):.4g}"
+                for axis in np.flatnonzero(~moving)
+            ]
+            title = f"Source along {', '.join(fixed)}" if fixed else title
+
+        def spread(values: Array) -> Array:
+            full = np.full(len(line), np.nan)
+            full[inside] = values
+            return full
+
+        ax, found = figure.subplots(), self.fit.source(line[inside], prob=prob)
+        bands = [(found, 0.35, "pointwise")]
+        if self._joint(prob):
+            bands.append((self.fit.band(line[inside], prob=prob), 0.15, "simultaneous"))
+        ax.plot(along, spread(found.mean), color=BLUE, label="mean")
+        for band, alpha, name in bands:
+            ax.fill_between(
+                along,
+                spread(band.lower),
+                spread(band.upper),
+                color=BLUE,
+                alpha=alpha,
+                linewidth=0,
+                label=f"{100 * prob:g}% {name}",
+            )
+        if truth is not None:
+            ax.plot(
+                along,
+                spread(fields.scalar(truth, line[inside], "truth")),
+                "--",
+                color="black",
+                linewidth=1,
+                label="truth",
+            )
+        ax.axhline(0, color=GREY, linewidth=0.4)
+        ax.set(title=title, xlabel=label, ylabel="f")
+        ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+        figure.legend(
+            loc="outside lower center",
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            columnspacing=1,
+            handlelength=1.4,
+        )
+
+    def calibration(self, figure: Any) -> None:
+        scores, ax = np.sort(self._scores), figure.subplots()
+        expected = stats.norm.ppf((np.arange(len(scores)) + 0.5) / len(scores))
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        ax.scatter(expected, scores, s=7, color=BLUE, linewidths=0, rasterized=True)
+        ax.set(
+            title="Residuals against a normal",
+            xlabel="normal quantile",
+            ylabel="leave-one-out residual / its sd",
+        )
+
+    def noise(self, figure: Any) -> None:
+        outcome, found, ax = self.fit._outcome, self.fit.noise, figure.subplots()
+        ax.set(title="Noise: posterior", xlabel="σ", ylabel="density", yticks=[])
+        if isinstance(outcome.posterior, Draws) and "sigma" in outcome.posterior.scalars:
+            ax.hist(
+                outcome.posterior.scalars["sigma"].ravel(), 40, density=True, color=BLUE, alpha=0.6
+            )
+        elif outcome.curve is not None:
+            nodes, curve = outcome.curve.fine()
+            if outcome.curve.learned is None:
+                curve = curve - nodes  # from a density of log sigma
+            else:
+                ax.set(title="Noise: marginal likelihood", ylabel="relative likelihood")
+            shown = curve > curve.max() - 8
+            ax.fill_between(
+                np.exp(nodes[shown]),
+                np.exp(curve[shown] - curve.max()),
+                color=BLUE,
+                alpha=0.5,
+                linewidth=0,
+            )
+        else:
+            ax.set(title="Noise: one value", ylabel="")
+        ax.axvline(found.mean, color=BLUE, label=f"{found.mean:.4g}")
+        if found.sd:
+            ax.axvline(found.lower, color=GREY, linestyle=":", label="95% interval")
+            ax.axvline(found.upper, color=GREY, linestyle=":")
+        ax.set_ylim(bottom=0)
+        ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+        ax.legend(frameon=False, fontsize="small")
+
+    def trace(self, figure: Any) -> None:
+        draws = self.fit._draws
+        series = {"total": self.fit.integral_draws().reshape(draws.shape)} | draws.scalars
+        figure.set_size_inches(_CHART_SIZE[0], max(_CHART_SIZE[1], 1.1 * len(series)))
+        axes = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
+        for ax, (name, values) in zip(axes, series.items(), strict=True):
+            ax.plot(values.T, linewidth=0.4, alpha=0.7, rasterized=True)
+            ax.set_ylabel(name)
+        axes[0].set_title("Draws, by chain")
+        axes[-1].set_xlabel("draw")
+
+    @property
+    def _scores(self) -> Array:
+        loo = self.fit.loo()
+        return loo.residuals / loo.predicted.sd
+
+    def _joint(self, prob: float) -> bool:
+        return self.fit._draws.count >= simultaneous.draws_needed(prob)
+
+    def _field(
+        self,
+        figure: Any,
+        values: Array,
+        title: str,
+        label: str,
+        through: Any,
+        style: dict[str, Any] | None = None,
+    ) -> list[Any]:
+        point = self.peak if through is None else checks.as_points(through, self.domain.dim)[0]
+        return maps.field(
+            figure, self.domain, values, title, label, point, style or maps.colours(values)
+        )

@@ -1,0 +1,215 @@
+"""The findings of one fit, as figures for `summary.json` and as the page `report.html`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pm_source.inference.estimate import Estimate
+from pm_source.results.comparison import Comparison
+from pm_source.results.fit import Fit
+from pm_source.results.pages import Page, show
+from pm_source.results.plots import Panels
+
+SUMMARY_VERSION = 1
+_METHODS = {"exact": "the exact posterior", "gibbs": "Gibbs sampling", "nuts": "NUTS"}
+_MOST_ROWS = 30
+
+
+@dataclass(eq=False)
+class Report:
+    fit: Fit
+    title: str
+    level: float | None = None
+    integrals: dict[str, Any] = field(default_factory=dict)
+    comparison: Comparison | None = None
+    truth: Any = None
+
+    @cached_property
+    def panels(self) -> Panels:
+        return Panels(self.fit)
+
+    @cached_property
+    def _estimates(self) -> dict[str, dict[str, Estimate]]:
+        fit = self.fit
+        regions = list(fit.domain.regions)[:_MOST_ROWS] if len(fit.domain.regions) > 1 else []
+        return {
+            "regions": {name: fit.integral(name) for name in regions},
+            "integrals": {name: fit.integral(psi) for name, psi in self.integrals.items()},
+            "boundaries": {
+                k: fit.boundary(k) for k in fit._record.forward.system.boundary_averages
+            },
+        }
+
+    @cached_property
+    def _tables(self) -> tuple[Any, Any]:
+        return self.fit.check(), self.fit.suspects()
+
+    def summary(self) -> dict[str, Any]:
+        fit, loo = self.fit, self.fit.loo()
+        checked, suspects = self._tables
+        summary = {
+            "version": SUMMARY_VERSION,
+            "method": fit.method,
+            "seed": fit._record.seed,
+            "n_readings": len(fit.readings),
+            "hyperparameters": fit.hyperparameters,
+            "log_evidence": fit.log_evidence,
+            "warnings": fit.warnings,
+            "noise": fit.noise,
+            "total_source": fit.integral(),
+            "loo": {key: getattr(loo, key) for key in ("rmse", "coverage", "elpd", "unreliable")},
+            "diagnostics": fit.diagnostics,
+            "checks": checked["p_value"].to_dict(),
+            "suspects": suspects["reading"].tolist(),
+            "model": fit._model,
+            **self._estimates,
+        }
+        if fit._outcome.sources is not None:
+            summary["sources"] = fit.sources()
+        if self.comparison:
+            summary["comparison"] = {
+                "passed": self.comparison.passed,
+                "methods": self.comparison.table.to_dict("index"),
+            }
+        return _plain(summary)
+
+    def html(self) -> str:
+        fit, page, draw = self.fit, Page(self.title), self.panels.draw
+        page.text(
+            f"The source f behind {len(fit.readings):,} readings of a field u, by "
+            f"{_METHODS.get(fit.method, fit.method)}. Units are those of the model."
+        )
+        for note in fit.warnings:
+            page.text(note, "warning")
+        self._headline(page)
+
+        page.heading("The source")
+        figures = [
+            (draw("readings"), "The readings, at their sensors."),
+            (
+                draw("source", truth=self.truth),
+                "The best estimate of the source. Positive values are sources, and negative ones sinks.",
+            ),
+            (draw("sd"), "How far the source may be from that estimate, at each place."),
+        ]
+        if fit.domain.dim > 1:
+            caption = "The inner band holds the source at any one point, and the outer band at all points at once."
+            figures.append((draw("section", truth=self.truth), caption))
+        if self.level is not None:
+            figures.append(
+                (draw("exceedance", level=self.level), "Where the source exceeds the level.")
+            )
+        page.figures(figures)
+
+        self._checks(page)
+        self._diagnostics(page)
+        page.heading("The model")
+        page.text(
+            "−div(c grad u) + b·grad u + r u = f + known source, read with independent noise."
+        )
+        page.table([], fit._model.items())
+        return page.html()
+
+    def _headline(self, page: Page) -> None:
+        fit = self.fit
+        labels = {
+            "regions": "Source in region",
+            "integrals": "Integral",
+            "boundaries": "Mean value on boundary",
+        }
+        rows = {"Total source": fit.integral(), "Noise σ": fit.noise}
+        for group, found in self._estimates.items():
+            rows |= {f"{labels[group]} {name}": estimate for name, estimate in found.items()}
+        if fit._outcome.sources is not None:
+            for number, source in enumerate(fit.sources(), 1):
+                rows[f"Source {number} (probability {source.probability:.2f}): strength"] = (
+                    source.strength
+                )
+                for axis, *figures in zip("xyz", *source.location, strict=False):
+                    rows[f"Source {number}: {axis}"] = Estimate(*figures)
+        page.table(
+            ["", "estimate", "sd", "95% interval"],
+            [(name, *rounded(e)) for name, e in rows.items()],
+        )
+
+    def _checks(self, page: Page) -> None:
+        loo, draw, (checked, suspects) = self.fit.loo(), self.panels.draw, self._tables
+        page.heading("Does the model fit the readings?")
+        page.text(
+            f"Predicted from all the others, a reading is off by {show(loo.rmse)} (rms), and "
+            f"{loo.coverage:.1%} of readings lie in their 95% intervals. The expected log "
+            f"predictive density is {loo.elpd:.1f}."
+            + (
+                f" For {loo.unreliable} readings these estimates are unreliable."
+                if loo.unreliable
+                else ""
+            )
+        )
+        page.figures(
+            [
+                (
+                    draw("residuals"),
+                    "Patches of one colour point to something that the model lacks.",
+                ),
+                (
+                    draw("calibration"),
+                    "Points off the line at either end are readings that Gaussian noise does not explain.",
+                ),
+                (draw("noise"), "What the readings and any prior say about the noise."),
+                (draw("solution"), "The field that the estimated source gives."),
+            ]
+        )
+        page.text(
+            "Posterior predictive checks, in units of the noise. A p-value near 0 or 1 is a misfit."
+        )
+        page.frame(checked)
+        if len(suspects):
+            page.text(
+                f"{len(suspects)} reading(s) are too far off to be noise. The worst:", "warning"
+            )
+            page.frame(suspects.head(_MOST_ROWS).set_index("reading"))
+
+    def _diagnostics(self, page: Page) -> None:
+        page.heading("Diagnostics")
+        if figures := self.fit.diagnostics:
+            page.table(
+                ["largest R-hat", "smallest ESS", "divergences"],
+                [[figures[k] for k in ("r_hat", "ess", "divergences")]],
+            )
+            page.figures([(self.panels.draw("trace"), "Chains that agree overlap throughout.")])
+        else:
+            page.text(
+                "The posterior is exact, so there is no sampling error and nothing to converge."
+            )
+        if self.comparison:
+            page.text(f"The samplers against the exact posterior. {self.comparison._footer()}")
+            page.frame(self.comparison._rounded())
+        if self.fit.log_evidence is not None:
+            page.text(f"The log evidence is {self.fit.log_evidence:.1f}.")
+
+
+def rounded(estimate: Estimate) -> tuple[str, str, str]:
+    """The mean, the sd and the interval, to the digits that the sd supports."""
+    if not estimate.sd > 0:
+        return f"{estimate.mean:.6g}", "0", "fixed"
+    last = int(np.floor(np.log10(estimate.sd))) - 1
+    mean, sd, lower, upper = (
+        f"{round(x, -last) + 0.0:.{max(-last, 0)}f}" if abs(last) < 9 else f"{x:.4g}"
+        for x in estimate
+    )
+    return mean, sd, f"{lower} to {upper}"
+
+
+def _plain(value: Any) -> Any:
+    """As strict JSON has it: no arrays, no named tuples and no NaN."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
