@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pm-source",
         description="Find the source of a steady field from noisy point readings.",
-        epilog="New here? Run `pm-source demo`, then `pm-source init` to start a model of your own.",
+        epilog="New here? Run `pm-source demo`, then `pm-source init` for a model of your own.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"pm-source {__version__}")

@@ -29,7 +29,8 @@ def demo(out: Path, seed: int | None) -> int:
         benchmark.pde(), benchmark.readings(seed=seed), benchmark.SERIES, InverseGamma()
     )
     print(
-        f"Three heat sources, {len(problem.readings):,} readings, and a noise of {benchmark.SIGMA} that the model is not told."
+        f"Three heat sources, {len(problem.readings):,} readings, and a noise of "
+        f"{benchmark.SIGMA} that the model is not told."
     )
     fits = _by_every_method(problem, {"seed": seed})
     report = Report(
@@ -41,7 +42,8 @@ def demo(out: Path, seed: int | None) -> int:
     )
     print(f"\n{report.comparison}\n")
     print(
-        f"L² error: {benchmark.error(fits[0]):.3f}, for a source of norm {benchmark.norm(benchmark.source):.3f}"
+        f"L² error: {benchmark.error(fits[0]):.3f}, for a source of norm "
+        f"{benchmark.norm(benchmark.source):.3f}"
     )
     _finish(report, out)
     return 0 if report.comparison and report.comparison.passed else 1
@@ -57,15 +59,13 @@ def init(path: Path) -> None:
 def check(model: Path, out: Path, readings: Path | None) -> None:
     found = _read(model, readings, out, ["model.png"])
     problem, domain = found.problem, found.problem.pde.domain
-    problem._options(
-        **dict.fromkeys(("method", "seed", "draws", "tune")) | {"chains": 4} | found.fit
-    )
+    problem._options(**found.fit)
     width, height = maps.panel_size(domain)
     figure = Figure(figsize=(max(width, 7), 1.3 * height + 0.6), layout="constrained")
     conditions = {f"{name}: {c!r}": facets for name, (c, facets) in problem.pde._conditions.items()}
     maps.mesh(figure, domain, conditions, problem.readings.points)
     with staged(out) as scratch:
-        figure.savefig(scratch / "model.png", dpi=200)
+        figure.savefig(scratch / "model.png", dpi=200, bbox_inches="tight")
     print(f"{problem!r}\nThe model is valid. Its picture: {out / 'model.png'}")
 
 
@@ -80,7 +80,8 @@ def compare(files: list[Path], out: Path | None, readings: Path | None, **option
         found = _read(files[0], readings, out, outputs.FIT_FILES)
         if len(found.problem._engine.methods) < 2:
             raise ValueError(
-                f"With {found.problem._engine.kind} there is only one method. Fit twice with different seeds, and compare the two saved fits."
+                f"With {found.problem._engine.kind} there is only one method. Fit twice with "
+                "different seeds, and compare the two saved fits."
             )
         fits = _by_every_method(found.problem, found.fit | _given(options))
         report = Report(fits[0], found.title, found.level, found.integrals)
@@ -180,6 +181,7 @@ def _finish(report: Report, out: Path) -> None:
         mean, _, interval = rounded(estimate)
         print(f"{name}: {mean} ({'95%: ' if estimate.sd else ''}{interval})")
     print(
-        f"Leave-one-out: rms error {loo.rmse:.4g}, and {loo.coverage:.1%} within their 95% intervals"
+        f"Leave-one-out: rms error {loo.rmse:.4g}, and {loo.coverage:.1%} within their 95% "
+        "intervals"
     )
     print(f"Open {out / 'report.html'}")

@@ -225,7 +225,11 @@ def hyperparameter(value: Any, name: str) -> Hyper:
         return value
     if hasattr(getattr(getattr(value, "owner", None), "op", None), "ndim_supp"):
         wrapped = FromPyMC(value)
-        if value.ndim or value.dtype.startswith("int") or np.isfinite(wrapped._logp([-1e-9])[0]):
+        if (
+            value.ndim
+            or value.dtype.startswith("int")
+            or np.isfinite(wrapped._logp(np.array([-1e-9]))[0])
+        ):
             raise ValueError(f"A PyMC distribution for {name} must be of one positive real number.")
         return wrapped
     if not checks.is_number(value):

@@ -32,7 +32,8 @@ def place(domain: Domain, readings: Readings) -> tuple[Located, list[str]]:
     if len(moved := np.flatnonzero(found.distance)):
         notes.append(
             f"{len(moved)} reading(s) just outside the mesh were taken at its nearest point, at "
-            f"most {found.distance.max():.3g} away: {checks.listing(map(readings._label, moved), 5)}."
+            f"most {found.distance.max():.3g} away: "
+            f"{checks.listing(map(readings._label, moved), 5)}."
         )
     if _like_degrees(domain, points):
         notes.append(f"The readings fill under 1% of the domain's width. {_DEGREES}")

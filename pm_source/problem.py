@@ -54,7 +54,7 @@ class SourceProblem:
                 "MaternPrior(), SeriesPrior(), Positive(...) or PointSources()",
             ),
         ):
-            if not isinstance(value, kind):  # type: ignore[arg-type]
+            if not isinstance(value, kind):
                 raise ValueError(f"{name} must be {wanted}, not {type(value).__name__}.")
         if not isinstance(noise, StudentT):
             noise = distributions.hyperparameter(noise, "noise")
@@ -136,7 +136,8 @@ class SourceProblem:
         jobs = [(engine.task, own) for engine, own in zip(engines, each, strict=True)]
         results = parallel.run_jobs(gaussian.work, jobs, executor, "data sets")
         fits = []
-        for engine, own, (engine.task, samples, stats) in zip(engines, each, results, strict=True):
+        for engine, own, (task, samples, stats) in zip(engines, each, results, strict=True):
+            engine.task = task
             readings = self.readings._with_values(engine.values)
             fits.append(
                 self._as_fit(engine.finish(own, samples, stats), own, readings, start, quiet=True)
@@ -202,7 +203,8 @@ class SourceProblem:
         def title(prior: Any) -> str:
             shown = ("nu", "terms", "max_eigenvalue", "expected", "most")
             parts = [f"{k}={v:g}" for k, v in vars(prior).items() if k in shown and v is not None]
-            return f"{type(prior).__name__}({title(prior.prior) if hasattr(prior, 'prior') else ', '.join(parts)})"
+            inside = title(prior.prior) if isinstance(prior, Positive) else ", ".join(parts)
+            return f"{type(prior).__name__}({inside})"
 
         noise = (
             f"Student-t, nu = {self.noise.nu:g}" if isinstance(self.noise, StudentT) else "Gaussian"
@@ -237,7 +239,8 @@ class SourceProblem:
         engine: Engine = self._engine
         if type(engine) is not GaussianEngine:
             raise ValueError(
-                f"{task} is not available with {engine.kind}. Use fit(), or a Gaussian prior and noise with length or alpha fixed or left out."
+                f"{task} is not available with {engine.kind}. Use fit(), or a Gaussian prior and "
+                "noise with length or alpha fixed or left out."
             )
         return engine
 
@@ -255,7 +258,12 @@ class SourceProblem:
         )
 
     def _options(
-        self, method: str | None, seed: Any, draws: Any, chains: Any, tune: Any
+        self,
+        method: Any = None,
+        seed: Any = None,
+        draws: Any = None,
+        chains: Any = 4,
+        tune: Any = None,
     ) -> Options:
         return Options(
             seed=checks.as_seed(seed),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from pm_source import checks, limits
 from pm_source.checks import Array
@@ -100,7 +101,14 @@ class Readings:
     def _weights(self) -> Array:
         return np.ones(len(self)) if self.sd is None else 1 / self.sd
 
-    def _label(self, index: int) -> str:
+    def _neighbours(self) -> Array:
+        """Each reading's nearest other one. Sorting first makes ties independent of row order."""
+        order = np.lexsort([self.values, *self.points.T])
+        pairs = cKDTree(self.points[order]).query(self.points[order], k=[1, min(2, len(self))])[1]
+        nearest = np.where(pairs[:, 0] == np.arange(len(self)), pairs[:, 1], pairs[:, 0])
+        return order[nearest][order.argsort()]
+
+    def _label(self, index: Any) -> str:
         where = f"index {index}" if self._rows is None else f"row {self._rows[index]}"
         return where if self.names is None else f"{self.names[index]} ({where})"
 

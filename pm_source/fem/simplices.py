@@ -8,7 +8,7 @@ import numpy as np
 from pm_source.checks import Array, listing
 
 # Faces in the corner order of VTK and meshio.
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "hexahedron": [
         (0, 1, 2, 3),
         (4, 5, 6, 7),

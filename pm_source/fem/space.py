@@ -112,7 +112,7 @@ class Space:
         return basis, np.unique(self._dofs.get_facet_dofs(facets).flatten())
 
     def quadrature(self, rule: int) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """In blocks: cell numbers, points `(cells, q, d)`, weights, and shape values `(q, local)`."""
+        """In blocks: cell numbers, points `(cells, q, d)`, weights, shape values `(q, local)`."""
         reference, weights = skfem.quadrature.get_quadrature(self.element.refdom, rule)
         barycentric = np.column_stack([1 - reference.sum(axis=0), reference.T])
         domain, shapes = self.domain, self.shape_values(barycentric)
@@ -121,14 +121,16 @@ class Space:
             volumes = np.outer(domain._cell_measures[block], weights / weights.sum())
             yield np.arange(block.start, block.stop), points, volumes, shapes
 
-    def integrals(self, psi: fields.Field | str, name: str = "psi") -> Array:
-        """The integral of each function times `psi`, or over the region of that name."""
+    def integrals(self, psi: fields.Field | str, name: str = "psi", *, times: Any = None) -> Array:
+        """The integral of each function times `psi` (or over that region) and any `times`."""
         psi = region_indicator(self.domain, psi)
         total = np.zeros(self.size)
-        rule = 2 if checks.is_number(psi) else _FINE_RULE[self.domain.dim]
+        rule = 2 if checks.is_number(psi) and times is None else _FINE_RULE[self.domain.dim]
         for cells, points, volumes, shapes in self.quadrature(rule):
             flat, owners = points.reshape(-1, self.domain.dim), np.repeat(cells, len(shapes))
             values = fields.scalar(psi, flat, name, owners, self.domain.regions)
+            if times is not None:
+                values = values * fields.scalar(times, flat, "f", owners, self.domain.regions)
             local = (values.reshape(volumes.shape) * volumes) @ shapes
             total += np.bincount(self.cell_dofs[cells].ravel(), local.ravel(), self.size)
         return total

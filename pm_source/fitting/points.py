@@ -94,7 +94,8 @@ class PointEngine(Engine):
         if np.mean(scalars["count"] == prior.most) > 0.05:
             notes = [
                 *notes,
-                f"The readings ask for all {prior.most} point sources allowed. Raise most, or use MaternPrior if the source is spread out.",
+                f"The readings ask for all {prior.most} point sources allowed. Raise most, or use "
+                "MaternPrior if the source is spread out.",
             ]
         draws = Draws(self._loads(values), values["boundary"], scalars, {})
         specs = {"scale": None if prior.scale is None else float(prior.scale), "sigma": self.noise}

@@ -107,7 +107,7 @@ class Chains:
         self.height = self._collapse(self.rows)[0]
 
     def _collapse(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The log-likelihood with strengths integrated out, their mean, and their precision's root."""
+        """The log-likelihood without the strengths; their mean, and their precision's root."""
         variance, data = self.variance[:, None], self.scene.data
         precision = np.eye(rows.shape[1]) + rows @ rows.transpose(0, 2, 1) / variance[..., None]
         root = np.linalg.cholesky(precision * (1 + 1e-13 * np.eye(rows.shape[1])))

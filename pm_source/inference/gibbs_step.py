@@ -18,7 +18,7 @@ class GibbsStep(BlockedStep):
     """
 
     name = "pm_source_gibbs"
-    stats_dtypes_shapes = {"tune": (bool, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"tune": (bool, [])}
 
     def __init__(
         self,

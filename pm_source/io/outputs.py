@@ -76,7 +76,9 @@ def write_fit(report: Report, folder: Path) -> None:
 def write_design(fit: Fit, design: Design, folder: Path) -> None:
     with staged(folder) as scratch:
         write_csv(design.table.reset_index(), scratch / "design.csv")
-        Panels(fit).draw("design", design=design).savefig(scratch / "design.png", dpi=200)
+        Panels(fit).draw("design", design=design).savefig(
+            scratch / "design.png", dpi=200, bbox_inches="tight"
+        )
 
 
 def write_csv(table: Any, path: Path) -> None:

@@ -73,7 +73,7 @@ def read_points(
         numbers(table, positions, decimal),
         np.array([row for row, _ in table.rows], dtype=int),
     )
-    whole = ~np.isnan(data).any(axis=1)
+    whole = np.isnan(data).sum(axis=1) == 0
     if not whole.any():
         raise ValueError(f"{table.name} has no complete row under its header. Fill in its cells.")
     if not whole.all():
@@ -100,7 +100,8 @@ def read_points(
         ]
         if table.guessed_encoding and not "".join(names).isascii():
             notes.append(
-                f"{table.name} is not UTF-8; names were read as {table.guessed_encoding}. If they look wrong, give encoding."
+                f"{table.name} is not UTF-8; names were read as {table.guessed_encoding}. If they "
+                "look wrong, give encoding."
             )
     return PointTable(data[:, : len(axes)], values, data[:, -1] if sd else None, names, rows, notes)
 

@@ -63,8 +63,7 @@ class EntrywiseCovariance(Covariance):
     def entries(self, rows: Array, columns: Array) -> Array: ...
 
     def variance(self, rows: Any) -> Array:
-        width = np.diff(rows.indptr).max(initial=0) if sparse.issparse(rows) else np.inf
-        if width > 4:
+        if not sparse.issparse(rows) or (width := np.diff(rows.indptr).max(initial=0)) > 4:
             return row_dots(self.apply(dense(rows)), dense(rows))
         counts, result = np.diff(rows.indptr), np.zeros(rows.shape[0])
         for first in range(width):

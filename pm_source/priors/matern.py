@@ -124,7 +124,8 @@ class MaternFamily(Family):
         if covariance.length < self._domain._spacing:
             notes.append(
                 f"The length, {covariance.length:.4g}, is below the mesh's spacing of about "
-                f"{self._domain._spacing:.4g}, so the result depends on the mesh. Use a smaller size."
+                f"{self._domain._spacing:.4g}, so the result depends on the mesh. Use a smaller "
+                "size."
             )
         if isinstance(covariance, GridMatern):
             error = covariance.error()

@@ -50,11 +50,13 @@ def complaints(figures: dict[str, float], chains: int) -> list[str]:
         notes.append("R-hat needs more than one chain, so convergence is unchecked. Use chains=4.")
     elif not figures["r_hat"] < R_HAT:  # written so that NaN fails
         notes.append(
-            f"The chains disagree: R-hat reaches {figures['r_hat']:.3f}, above {R_HAT}. Raise draws and tune."
+            f"The chains disagree: R-hat reaches {figures['r_hat']:.3f}, above {R_HAT}. Raise "
+            "draws and tune."
         )
     if not figures["ess"] >= ESS:
         notes.append(
-            f"The effective sample size is only {figures['ess']:.0f}, below {ESS}, so intervals are rough. Raise draws."
+            f"The effective sample size is only {figures['ess']:.0f}, below {ESS}, so intervals "
+            "are rough. Raise draws."
         )
     if figures["divergences"]:
         notes.append(

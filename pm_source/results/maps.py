@@ -23,7 +23,7 @@ def panel_size(domain: Domain) -> tuple[float, float]:
     if domain.dim != 2:
         return (5.4, 3.4) if domain.dim == 1 else (10.8, 3.5)
     width, height = np.ptp(domain.nodes, axis=0)
-    return 5.4, float(np.clip(4.0 * height / width + 0.9, 2.6, 5.4))
+    return 5.4, float(np.clip(3.6 * height / width + 0.85, 2.6, 5.4))
 
 
 def literal(text: str) -> str:
@@ -74,7 +74,7 @@ def label_axes(ax: Any, domain: Domain, plane: tuple[int, int] = (0, 1)) -> None
 
 
 def triangles(domain: Domain) -> Triangulation:
-    return Triangulation(*domain.nodes.T, domain.cells)
+    return Triangulation(domain.nodes[:, 0], domain.nodes[:, 1], domain.cells)
 
 
 def field(
@@ -119,7 +119,7 @@ def scatter(
         title += f" ({_MOST_POINTS:,} of {len(points):,})"
         shown = np.random.default_rng(0).choice(len(points), _MOST_POINTS, replace=False)
         points, values = points[shown], values[shown]
-    axes, size = frame(figure, domain, title), float(np.clip(16_000 / len(points), 3, 26))
+    axes, size = frame(figure, domain, title), float(np.clip(42_000 / len(points), 3, 26))
     if domain.dim == 1:
         axes[0].scatter(points[:, 0], values, s=size / 2, color=BLUE, linewidths=0)
         axes[0].set_ylabel(label)
@@ -172,7 +172,7 @@ def mesh(figure: Any, domain: Domain, conditions: dict[str, Array], sensors: Arr
     keys = {"sensors": Line2D([], [], color="black", marker="o", markersize=3, linestyle="")}
     if domain.dim == 2:
         for index, (name, cells) in enumerate(list(domain.regions.items())[:9]):
-            colour = colormaps["Pastel1"](index)
+            colour: Any = colormaps["Pastel1"](index)
             patches = list(domain.nodes[domain.cells[cells]])
             axes[0].add_collection(PolyCollection(patches, facecolors=colour, rasterized=True))
             keys[f"region {name}"] = Line2D([], [], color=colour, linewidth=8)

@@ -59,7 +59,7 @@ class Page:
         self._parts.append('<div class="figures">')
         for figure, caption in captioned:
             picture = io.BytesIO()
-            figure.savefig(picture, format="png", dpi=200)
+            figure.savefig(picture, format="png", dpi=200, bbox_inches="tight")
             kind = "wide" if figure.get_figwidth() > 8 else "half"
             self._parts.append(
                 f'<figure class="{kind}"><img alt="{escape(caption)}" src="data:image/png;base64,'

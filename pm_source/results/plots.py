@@ -47,7 +47,7 @@ class Panels:
 
     @cached_property
     def peak(self) -> Array:
-        """Where the source is surest to be large: a little inside the mesh, so that slices hit it."""
+        """Where the source is surest to be large; a little inside, so that slices hit the mesh."""
         node = (np.abs(self.nodal.mean) - 2 * self.nodal.sd).argmax()
         around = self.domain.cells[(self.domain.cells == node).any(axis=1)]
         return self.domain.nodes[around].mean(axis=(0, 1))
@@ -161,21 +161,20 @@ class Panels:
     def section(
         self, figure: Any, start: Any = None, end: Any = None, truth: Any = None, prob: float = 0.95
     ) -> None:
-        """By default along the domain's longest axis, through the source's peak."""
-        nodes, ends = self.domain.nodes, np.array([self.peak, self.peak])
-        longest = np.ptp(nodes, axis=0).argmax()
-        ends[:, longest] = nodes[:, longest].min(), nodes[:, longest].max()
+        """By default through the source's peak."""
+        ends = self._long_line()
         for row, given in enumerate((start, end)):
             ends[row] = ends[row] if given is None else checks.as_points(given, self.domain.dim)[0]
-        line = np.linspace(*ends, 301)
+        line = np.linspace(ends[0], ends[1], 301)
         if not (inside := self.domain.contains(line)).any():
             raise ValueError("The section misses the domain. Move its start or its end.")
         moving = ends[0] != ends[1]
         along, label = (
             np.linalg.norm(line - ends[0], axis=1),
-            f"distance from {fields.place(ends[0])}",
+            "distance along the line",
         )
-        title = "Source: cross-section" if self.domain.dim > 1 else "Source"
+        places = [", ".join(f"{value:.6g}" for value in point) for point in ends.round(12)]
+        title = "Source from ({}) to ({})".format(*places) if self.domain.dim > 1 else "Source"
         if moving.sum() == 1:
             along, label = line[:, moving.argmax()], "xyz"[moving.argmax()]
             fixed = [
@@ -277,6 +276,15 @@ class Panels:
             ax.set_ylabel(name)
         axes[0].set_title("Draws, by chain")
         axes[-1].set_xlabel("draw")
+
+    def _long_line(self) -> Array:
+        """Along the longest axis; if little of that is inside, to the farthest node instead."""
+        nodes, ends = self.domain.nodes, np.array([self.peak, self.peak])
+        longest = np.ptp(nodes, axis=0).argmax()
+        ends[:, longest] = nodes[:, longest].min(), nodes[:, longest].max()
+        if self.domain.contains(np.linspace(ends[0], ends[1], 50)).mean() < 0.4:
+            ends = np.array([self.peak, nodes[np.linalg.norm(nodes - self.peak, axis=1).argmax()]])
+        return ends
 
     @property
     def _scores(self) -> Array:

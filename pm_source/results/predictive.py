@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.spatial import cKDTree
 from scipy.special import logsumexp
 
 from pm_source import limits
@@ -88,12 +87,7 @@ class Predictive:
         errors = (
             (readings.values - self.means(draws=chosen)) * readings._weights / self.sigma[chosen]
         )
-        pairs = (
-            cKDTree(readings.points)
-            .query(readings.points, k=min(2, len(readings)))[1]
-            .reshape(len(readings), -1)
-        )
-        neighbour = np.where(pairs[:, 0] == np.arange(len(pairs)), pairs[:, -1], pairs[:, 0])
+        neighbour = readings._neighbours()
         measures = {
             "typical error": lambda e: np.median(np.abs(e), axis=1),
             "largest error": lambda e: np.abs(e).max(axis=1),
@@ -123,7 +117,7 @@ def suspects(record: Record, loo: LeaveOneOut, fitted: Array) -> Any:
     )
     found = np.flatnonzero(np.abs(scores) > stats.norm.isf(0.005 / len(scores)))
     found = found[np.argsort(-np.abs(scores[found]))]
-    columns = {"reading": [readings._label(index) for index in found]}
+    columns: dict[str, Any] = {"reading": [readings._label(index) for index in found]}
     columns |= dict(zip("xyz", readings.points[found].T, strict=False))
     columns |= {
         "value": readings.values[found],

@@ -1,4 +1,4 @@
-"""All that a fit knows. These fields are the stored format: see `storage.py` before changing one."""
+"""All that a fit knows. These fields are the stored format: read `storage.py` first."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -45,7 +45,7 @@ class Outcome:
         settings: Mapping[str, Any],
         **rest: Any,
     ) -> "Outcome":
-        """`specs` are the hyperparameters as given, and `settings` their fixed or learned values."""
+        """`specs` are the hyperparameters as given; `settings` their fixed or learned values."""
         values = {name: float(value) for name, value in settings.items()}
         curve = rest.get("curve")
         if curve is not None and isinstance(specs["sigma"], Distribution):

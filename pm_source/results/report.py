@@ -90,12 +90,16 @@ class Report:
             (draw("readings"), "The readings, at their sensors."),
             (
                 draw("source", truth=self.truth),
-                "The best estimate of the source. Positive values are sources, and negative ones sinks.",
+                "The best estimate of the source. Positive values are sources, and negative ones "
+                "sinks.",
             ),
             (draw("sd"), "How far the source may be from that estimate, at each place."),
         ]
         if fit.domain.dim > 1:
-            caption = "The inner band holds the source at any one point, and the outer band at all points at once."
+            caption = (
+                "The inner band holds the source at any one point, and the outer band at all "
+                "points at once."
+            )
             figures.append((draw("section", truth=self.truth), caption))
         if self.level is not None:
             figures.append(
@@ -155,7 +159,8 @@ class Report:
                 ),
                 (
                     draw("calibration"),
-                    "Points off the line at either end are readings that Gaussian noise does not explain.",
+                    "Points off the line at either end are readings that Gaussian noise does not "
+                    "explain.",
                 ),
                 (draw("noise"), "What the readings and any prior say about the noise."),
                 (draw("solution"), "The field that the estimated source gives."),
@@ -167,7 +172,9 @@ class Report:
         page.frame(checked)
         if len(suspects):
             page.text(
-                f"{len(suspects)} reading(s) are too far off to be noise. The worst:", "warning"
+                f"{len(suspects)} reading(s) lie far from what the others predict: a faulty "
+                "sensor, or a feature too sharp for the prior.",
+                "warning",
             )
             page.frame(suspects.head(_MOST_ROWS).set_index("reading"))
 

@@ -1,0 +1,153 @@
+"""The paper's figures, in its order."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.figure import Figure
+from scipy import stats
+
+from pm_source.checks import Array
+from pm_source.problem import SourceProblem
+from pm_source.results import maps
+from pm_source.results.fit import Fit
+from pm_source.results.plots import Panels
+from pm_source.study import benchmark, experiments
+from pm_source.study.benchmark import SIGMA
+from pm_source.study.calibration import Calibration
+from pm_source.study.theory import asymptotic_sd
+
+
+def draw(
+    estimates: Array, calibrations: Sequence[Calibration], seed: int
+) -> dict[str, tuple[Figure, str]]:
+    """Figures and captions by file name. `estimates` are of the four functionals at n = 1000."""
+    domain, pairs = benchmark.pde().domain, experiments.eigenpairs()
+    figures: dict[str, tuple[Figure, str]] = {}
+
+    def panels(
+        name: str, caption: str, rows: int, columns: int, size: tuple[float, float] = (5.2, 4.1)
+    ) -> Any:
+        figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        figures[f"{len(figures) + 1}_{name}"] = figure, f"Figure {len(figures) + 1}. {caption}"
+        return figure.subfigures(rows, columns, squeeze=False).ravel()
+
+    def fit(count: int, prior: Any = benchmark.SERIES) -> Fit:
+        return SourceProblem(
+            benchmark.pde(), benchmark.readings(count, seed=seed), prior, SIGMA
+        ).fit(seed=seed, draws=625)
+
+    def show(part: Any, values: Array, title: str, label: str = "f", **style: Any) -> None:
+        maps.field(
+            part,
+            domain,
+            values,
+            title,
+            label,
+            domain.nodes[0],
+            style or {"cmap": "inferno", "norm": Normalize(-0.1, 1.05)},
+        )
+
+    full = fit(4500)
+    parts = panels("problem", "The true source, and 4,500 noisy readings of its field.", 1, 2)
+    show(parts[0], benchmark.source(*domain.nodes.T), "True source")
+    Panels(full).readings(parts[1])
+
+    parts = panels(
+        "posterior", "The series posterior's mean, and 2,500 draws along the x axis.", 1, 2
+    )
+    show(parts[0], full.source().mean, "Posterior mean")
+    _section(parts[1].subplots(), full)
+
+    parts = panels(
+        "eigenfunctions", "The mesh, and three Dirichlet-Laplacian eigenfunctions.", 2, 2
+    )
+    mesh = maps.frame(
+        parts[0], domain, f"{len(domain.nodes):,} vertices, {pairs._space.size:,} nodes"
+    )[0]
+    mesh.triplot(maps.triangles(domain), color=maps.GREY, linewidth=0.3)
+    for part, j in zip(parts[1:], (1, 2, len(pairs.values)), strict=True):
+        values = pairs.functions[j - 1](domain.nodes)
+        show(
+            part,
+            values,
+            f"$\\lambda_{{{j}}}$ = {pairs.values[j - 1]:.4g}",
+            f"$\\phi_{{{j}}}$",
+            cmap="RdBu_r",
+            norm=CenteredNorm(0, np.abs(values).max()),
+        )
+
+    ax = panels("eigenvalues", f"The {len(pairs.values)} eigenvalues up to 500.", 1, 1)[
+        0
+    ].subplots()
+    ax.plot(np.arange(1, len(pairs.values) + 1), pairs.values, ".", color=maps.BLUE)
+    ax.set(xlabel="j", ylabel="$\\lambda_j$")
+
+    for part, count in zip(
+        panels("consistency", "Posterior means as readings are added.", 2, 2),
+        (100, 250, 500, 2000),
+        strict=True,
+    ):
+        show(part, fit(count).source().mean, f"n = {count}")
+
+    caption = "Estimates of four functionals at n = 1000, with the truth and the limiting normal."
+    for part, j, column in zip(
+        panels("functionals", caption, 2, 2, (5.2, 3)),
+        experiments.FUNCTIONALS,
+        estimates.T,
+        strict=True,
+    ):
+        limit = stats.norm(
+            experiments.true_coefficients()[j - 1],
+            asymptotic_sd(benchmark.pde(), pairs.functions[j - 1], 1000, SIGMA),
+        )
+        _histogram(part.subplots(), column, limit, j)
+
+    for part, node in zip(
+        panels("hat_functions", "Three piecewise-linear basis functions.", 1, 3, (4, 3.1)),
+        (75, 100, 250),
+        strict=True,
+    ):
+        show(
+            part,
+            1.0 * (np.arange(len(domain.nodes)) == node - 1),
+            f"Node {node}",
+            "",
+            cmap="Blues",
+            norm=Normalize(0, 1),
+        )
+
+    part = panels("matern", "The posterior mean under the Matérn prior, at n = 4500.", 1, 1)[0]
+    show(part, fit(4500, benchmark.MATERN).source().mean, "Matérn, ν = 10, length 0.25")
+
+    caption = (
+        "Beyond the paper: simulation-based calibration. A correct sampler's ranks are uniform."
+    )
+    for part, calibration in zip(
+        panels("calibration", caption, len(calibrations), 1, (11, 2.5)), calibrations, strict=True
+    ):
+        calibration.plot(part)
+    return figures
+
+
+def _section(ax: Any, fit: Fit) -> None:
+    line = np.column_stack([np.linspace(-1, 1, 241), np.zeros(241)])
+    line = line[fit.domain.contains(line)]
+    ax.plot(line[:, 0], fit.source_draws(line).T, color="tab:green", alpha=0.03, linewidth=0.5)
+    ax.plot([], [], color="tab:green", label="draws")
+    ax.plot(line[:, 0], benchmark.source(*line.T), color="black", label="truth")
+    ax.plot(line[:, 0], fit.source(line).mean, "--", color="tab:red", label="mean")
+    ax.set(title="Along y = 0", xlabel="x", ylabel="f", ylim=(-0.25, 1.4))
+    ax.legend(ncols=3, loc="upper center", frameon=False)
+
+
+def _histogram(ax: Any, estimates: Array, limit: Any, j: int) -> None:
+    grid = limit.mean() + limit.std() * np.linspace(-4, 4, 200)
+    ax.hist(estimates, 30, density=True, color=maps.BLUE, alpha=0.5)
+    ax.plot(grid, limit.pdf(grid), color="tab:green")
+    ax.axvline(limit.mean(), color="tab:red")
+    for end in limit.interval(0.95):
+        ax.axvline(end, color="tab:green", linestyle=":")
+    ax.set(xlabel=f"estimate of $\\langle f, \\phi_{{{j}}} \\rangle$", ylabel="density")
+    ax.locator_params(nbins=5)

@@ -1,0 +1,92 @@
+"""The Bernstein-von Mises limit of the posterior of a linear functional."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from pm_source import checks
+from pm_source.checks import Array
+from pm_source.fem import assembly, eigen, fields
+from pm_source.fem.pde import EllipticPDE
+from pm_source.fem.solvers import LU
+from pm_source.fem.space import Space
+from pm_source.fem.system import System
+from pm_source.readings import Readings
+
+_NEIGHBOURS = 32  # sensors over which their density is averaged
+
+
+def bvm_variance(pde: EllipticPDE, psi: fields.Field, *, terms: int | None = None) -> float:
+    """`‖div(c grad psi)‖²`; with advection or reaction, the norm of the adjoint operator on `psi`.
+
+    With `terms` it is the paper's sum over that many of the operator's eigenpairs, which comes
+    from below. `psi` must be smooth and meet the boundary conditions with zero data.
+    """
+    system = _quadratic_system(pde)
+    if terms is not None:
+        pairs = eigen.eigenpairs(system, terms, None)
+        parts = pairs.values * (_interpolated(system, psi) @ system.mass @ pairs._vectors)
+        return float(parts @ parts)
+    image = _image(system, psi)
+    return float(image @ system.space.mass @ image)
+
+
+def asymptotic_sd(pde: EllipticPDE, psi: fields.Field, sensors: Any, sigma: float) -> float:
+    """The sd that the estimate of `integral(psi)` approaches with many sensors, for any prior.
+
+    `sensors` is a count, for a uniform design, which gives `sigma * sqrt(bvm_variance * measure
+    / count)`. Given points or `Readings`, their local density and accuracy are used instead.
+    """
+    sigma, domain = checks.positive(sigma, "sigma"), pde.domain
+    if checks.is_number(sensors):
+        share = domain.measure / checks.whole(sensors, "The count of sensors")
+        return float(sigma * np.sqrt(share * bvm_variance(pde, psi)))
+    given = sensors.points if isinstance(sensors, Readings) else sensors
+    points = checks.as_points(given, domain.dim, "sensors")
+    if not len(domain._locate(points).cells):
+        raise ValueError("There are no sensors. Give their points, or a count.")
+    precisions = sensors._weights**2 if isinstance(sensors, Readings) else np.ones(len(points))
+    system = _quadratic_system(pde)
+    image, blocks = _image(system, psi), list(system.space.quadrature(4))
+    places = np.concatenate([block[1].reshape(-1, domain.dim) for block in blocks])
+    volumes = np.concatenate([block[2].ravel() for block in blocks])
+    values = np.concatenate(
+        [(image[system.space.cell_dofs[b[0]]] @ b[3].T).ravel() for b in blocks]
+    )
+    near = (
+        cKDTree(points).query(places, k=min(_NEIGHBOURS, len(points)))[1].reshape(len(places), -1)
+    )
+    territory = np.bincount(near.ravel(), np.repeat(volumes / near.shape[1], near.shape[1]))
+    per_precision = territory[near].sum(axis=1) / precisions[near].sum(axis=1)
+    return float(sigma * np.sqrt(volumes @ (values**2 * per_precision)))
+
+
+def _quadratic_system(pde: EllipticPDE) -> System:
+    """Linear elements cannot hold a second derivative."""
+    if pde.order == 2:
+        return pde._system
+    return assembly.assemble(Space.on(pde.domain, 2), *pde._terms, pde._conditions)
+
+
+def _interpolated(system: System, psi: fields.Field) -> Array:
+    values = fields.scalar(psi, system.space.locations, "psi")
+    if np.abs(values[system.fixed]).max(initial=0) > 0.05 * np.abs(values).max():
+        raise ValueError(
+            "psi is not zero on the Dirichlet boundary, so its asymptotic variance is infinite. "
+            "Taper it to zero there, or use coverage_study()."
+        )
+    return values
+
+
+def _image(system: System, psi: fields.Field) -> Array:
+    """The adjoint operator applied to `psi`, projected on the finite-element space."""
+    mass, free = system.space.mass, np.setdiff1d(np.arange(system.space.size), system.fixed)
+    image = LU(mass, free, True).solve(system.matrix.T @ _interpolated(system, psi)[:, None])[:, 0]
+    finest = np.median(system.matrix.diagonal() / mass.diagonal())
+    if image @ system.matrix @ image > 0.5 * finest * (image @ mass @ image):
+        checks.warn(
+            "psi is rough at the scale of the mesh, or breaks a boundary condition, so its "
+            "asymptotic variance depends on the mesh. Smooth it, or use coverage_study()."
+        )
+    return image
