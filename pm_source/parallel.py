@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pm_source import checks, progress
+from pm_source.threads import one_thread
 
 
 def run_jobs(
@@ -16,19 +17,24 @@ def run_jobs(
 ) -> list[Any]:
     """Results in the order of `jobs`. `executor` is a `concurrent.futures` one, Dask's, or None."""
     if executor is None:
-        return [function(job) for job in progress.bar(label, jobs)]
+        return [_run(function, job) for job in progress.bar(label, jobs)]
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise ValueError(
             f"executor must be a concurrent.futures one or a Dask client, not {executor!r}."
         )
-    futures = [executor.submit(function, job) for job in jobs]
+    futures = [executor.submit(_run, function, job) for job in jobs]
     try:
         return [future.result() for future in progress.bar(label, futures)]
     finally:
         for future in futures:
             future.cancel()
+
+
+def _run(function: Callable[[Any], Any], job: Any) -> Any:
+    with one_thread():  # which also makes rounding the same on any worker
+        return function(job)
 
 
 def job_seeds(seed: int, count: int) -> list[int]:
@@ -54,13 +60,9 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
         with client:
             yield client
     elif checks.whole(workers, "--workers") > 1:
-        with ProcessPoolExecutor(workers, get_context("spawn"), _one_thread) as pool:
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
             yield pool
     else:
         yield None
 
 
-def _one_thread() -> None:
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1)

@@ -1,4 +1,4 @@
-"""Sparse direct solvers for many right-hand sides."""
+"""Sparse direct solvers, and the choice between them."""
 
 from typing import Protocol
 
@@ -7,6 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pm_source.checks import Array
+from pm_source.fem.multifrontal import Multifrontal
+from pm_source.fem.space import Space
+
+# Unknowns above which dense blocks beat SuperLU, by dimension: for many columns, and for one.
+_MANY_COLUMNS = {1: np.inf, 2: 2_000, 3: 1_000}
+_ONE_COLUMN = {1: np.inf, 2: 1_000_000, 3: 5_000}
 
 
 class Solver(Protocol):
@@ -14,26 +20,31 @@ class Solver(Protocol):
         """Solve on the free unknowns for each column; the other rows of the result are zero."""
 
 
-def factorise(matrix: sparse.csr_array, free: Array, locations: Array, symmetric: bool) -> Solver:
+def factorise(
+    matrix: sparse.csr_array, free: Array, space: Space, *, symmetric: bool = True, many: bool = True
+) -> Solver:
+    """`many` says whether solves will come in blocks of columns, or one after another."""
     if not len(free):
         raise ValueError("Every node of the mesh lies on a Dirichlet boundary. Use a smaller size.")
-    return LU(matrix, free, symmetric)
+    try:
+        if symmetric and len(free) > (_MANY_COLUMNS if many else _ONE_COLUMN)[space.domain.dim]:
+            return Multifrontal(matrix, free, space)
+        return LU(matrix, free, symmetric)
+    except (RuntimeError, np.linalg.LinAlgError) as error:
+        raise ValueError(
+            f"The equation has no unique solution ({error}). Check the boundary conditions."
+        ) from None
 
 
 class LU:
     def __init__(self, matrix: sparse.csr_array, free: Array, symmetric: bool) -> None:
         self._free = free
-        try:
-            self._factors = splu(
-                sparse.csc_array(matrix[free][:, free]),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0 if symmetric else 0.01,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            raise ValueError(
-                f"The equation has no unique solution ({error}). Check the boundary conditions."
-            ) from None
+        self._factors = splu(
+            sparse.csc_array(matrix[free][:, free]),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0 if symmetric else 0.01,
+            options={"SymmetricMode": True},
+        )
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         result = np.zeros(loads.shape)

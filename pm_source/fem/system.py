@@ -70,4 +70,4 @@ class System:
     def _solver(self) -> Solver:
         free = np.ones(self.space.size, dtype=bool)
         free[self.fixed] = free[self._pins] = False
-        return factorise(self.matrix, np.flatnonzero(free), self.space.locations, self.symmetric)
+        return factorise(self.matrix, np.flatnonzero(free), self.space, symmetric=self.symmetric)

@@ -9,6 +9,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import logsumexp
 
 from pm_source.checks import Array
+from pm_source.threads import one_thread
 from pm_source.distributions import Distribution, Hyper
 
 FLAT = 1.0  # a difference in log evidence that tells nothing
@@ -158,6 +159,7 @@ def support(spec: Distribution, low: float, high: float) -> tuple[float, float]:
     return inside[0], inside[-1]
 
 
+@one_thread()
 def _mode(surface: Surface, specs: tuple[Hyper, Hyper]) -> tuple[Array, float]:
     """In logs. The search is relative to the readings' own size, so units do not matter."""
     origin, axes = np.log(surface.sizes()), []

@@ -8,10 +8,10 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pm_source import progress
 from pm_source.checks import Array
+from pm_source.threads import one_thread
 
 _STATS = {
     "diverging": "diverging",
@@ -42,7 +42,7 @@ def sample(
     with compiling:
         compiled = _compile(model, inputs)
         start = np.concatenate([_start(model, rv, inputs.starts) for rv in model.free_RVs])
-    with threadpool_limits(1):  # chains already fill the cores; BLAS threads would only queue
+    with one_thread():  # the chains already fill the cores
         trace = nutpie.sample(
             replace(compiled, initial_point_func=partial(_jittered, start, jitter)),
             chains=chains,

@@ -37,7 +37,9 @@ def read_outline(path: PathName) -> Any:
         if is_json:
             parts = _geometries(json.loads(text))
         else:
-            parts = [shapely.from_wkt(wkt[1] if wkt else text, on_invalid="fix")]
+            body = wkt[1] if wkt else text
+            # Mending closes open rings; where it cannot help, the strict reader says why.
+            parts = [shapely.from_wkt(body, on_invalid="fix") or shapely.from_wkt(body)]
     except (
         ShapelyError,
         ValueError,

@@ -151,7 +151,7 @@ def _under(name: str, names: list[Any], rows: Iterable[Row], *, aligned: bool = 
         first = str(cells[0]).strip() if cells else ""
         if (not first and not any(str(cell).strip() for cell in cells)) or cells == names:
             continue
-        if first.startswith("#") and (len(cells) != width or not _is_data(cells)):
+        if first.startswith("#") and not _is_data(cells):
             comments.append(number)
             continue
         if len(cells) != width and (aligned or any(str(c).strip() for c in cells[width:])):

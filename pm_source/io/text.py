@@ -57,7 +57,7 @@ def _code_page(raw: bytes, expected: Sequence[str]) -> str:
             start = raw.decode(page)[:50_000].casefold()
         except UnicodeError:
             continue
-        if all(word.casefold() in start for word in expected):
+        if all(word.casefold() in start for word in expected if not word.isascii()):
             return page
         possible.append(page)
     return possible[0]

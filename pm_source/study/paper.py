@@ -217,7 +217,7 @@ def _cells(results: Results) -> list[dict[str, Any]]:
 
 def _layout(cells: Any) -> Any:
     def decimal(value: float, digits: int) -> str:
-        return np.format_float_positional(value, digits, unique=False, fractional=False).rstrip(".")
+        return f"{value:.{max(digits - 1 - int(np.floor(np.log10(value or 1))), 0)}f}"
 
     rows: dict[str, dict[str, str]] = {}
     for cell in cells.itertuples():

@@ -9,7 +9,7 @@ from pm_source import checks
 from pm_source.checks import Array
 from pm_source.fem import assembly, eigen, fields
 from pm_source.fem.pde import EllipticPDE
-from pm_source.fem.solvers import LU
+from pm_source.fem.solvers import factorise
 from pm_source.fem.space import Space
 from pm_source.fem.system import System
 from pm_source.readings import Readings
@@ -82,7 +82,7 @@ def _interpolated(system: System, psi: fields.Field) -> Array:
 def _image(system: System, psi: fields.Field) -> Array:
     """The adjoint operator applied to `psi`, projected on the finite-element space."""
     mass, free = system.space.mass, np.setdiff1d(np.arange(system.space.size), system.fixed)
-    image = LU(mass, free, True).solve(system.matrix.T @ _interpolated(system, psi)[:, None])[:, 0]
+    image = factorise(mass, free, system.space, many=False).solve(system.matrix.T @ _interpolated(system, psi)[:, None])[:, 0]
     finest = np.median(system.matrix.diagonal() / mass.diagonal())
     if image @ system.matrix @ image > 0.5 * finest * (image @ mass @ image):
         checks.warn(

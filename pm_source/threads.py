@@ -1,0 +1,31 @@
+"""Holding BLAS to one thread.
+
+NumPy and SciPy each bring a pool of threads that spin while they wait. On many small
+operations, or beside other busy threads, that costs many times what it gains.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
+from threadpoolctl import ThreadpoolController
+
+_lock = Lock()
+_holders: list[Any] = []
+_controller = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The setting is global, so the first thread in makes it and the last one out undoes it."""
+    with _lock:
+        _holders.append(None if _holders else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if limiter := _holders.pop():
+                limiter.restore_original_limits()
