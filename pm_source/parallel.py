@@ -64,5 +64,3 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
             yield pool
     else:
         yield None
-
-

@@ -20,5 +20,7 @@ def one_thread_a_worker():
 def shared():
     folder = Path(os.environ.get("PM_SOURCE_DATA", Path(__file__).parents[2] / "shared"))
     if not (folder / "cases").is_dir():
-        pytest.skip("outside data are absent: set PM_SOURCE_DATA to the folder with cases/ and meshes/")
+        pytest.skip(
+            "outside data are absent: set PM_SOURCE_DATA to the folder with cases/ and meshes/"
+        )
     return folder

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support import small_problem, unit_domain
 
 import pm_source as ps
+from support import small_problem, unit_domain
 
 SQUARE = unit_domain()
 
@@ -21,21 +21,33 @@ CASES = {
     "diffusivity must be positive": lambda: ps.EllipticPDE(SQUARE, 0.0),
     "least eigenvalue must be positive": lambda: ps.EllipticPDE(SQUARE, [[1, 2], [2, 1]]),
     r"diffusivity must take \(x, y\)": lambda: ps.EllipticPDE(SQUARE, lambda x: x),
-    "known_source is NaN": lambda: ps.EllipticPDE(SQUARE, known_source=lambda x, y: np.sqrt(x - 0.5)),
+    "known_source is NaN": lambda: ps.EllipticPDE(
+        SQUARE, known_source=lambda x, y: np.sqrt(x - 0.5)
+    ),
     "velocity must have 2": lambda: ps.EllipticPDE(SQUARE, velocity=1.0),
-    "Unknown boundary 'rigth'.*'right'": lambda: ps.EllipticPDE(SQUARE, boundary={"rigth": ps.Neumann(0)}),
+    "Unknown boundary 'rigth'.*'right'": lambda: ps.EllipticPDE(
+        SQUARE, boundary={"rigth": ps.Neumann(0)}
+    ),
     "has no condition": lambda: ps.EllipticPDE(SQUARE, boundary={"left": ps.Dirichlet(0)}),
     "order must be 1": lambda: ps.EllipticPDE(SQUARE, order=3),
     "must balance": lambda: ps.EllipticPDE(SQUARE, boundary=ps.Neumann(0)).solve(1.0),
     "nu must be a positive": lambda: ps.MaternPrior(0),
     "either terms or max_eigenvalue": lambda: ps.SeriesPrior(terms=3, max_eigenvalue=9),
     "below the first eigenvalue": lambda: small_problem(ps.SeriesPrior(max_eigenvalue=1)).fit(),
-    "eigenfunctions were asked for": lambda: small_problem(ps.SeriesPrior(max_eigenvalue=1e12)).fit(),
+    "eigenfunctions were asked for": lambda: small_problem(
+        ps.SeriesPrior(max_eigenvalue=1e12)
+    ).fit(),
     "noise must be a positive": lambda: small_problem(noise=0),
-    "have 1 coordinate": lambda: ps.SourceProblem(ps.EllipticPDE(SQUARE), ps.Readings([0.5], [1]), ps.MaternPrior()),
-    "No reading depends": lambda: ps.SourceProblem(ps.EllipticPDE(SQUARE), ps.Readings([[0, 0.5]], [0]), ps.MaternPrior()).fit(),
+    "have 1 coordinate": lambda: ps.SourceProblem(
+        ps.EllipticPDE(SQUARE), ps.Readings([0.5], [1]), ps.MaternPrior()
+    ),
+    "No reading depends": lambda: ps.SourceProblem(
+        ps.EllipticPDE(SQUARE), ps.Readings([[0, 0.5]], [0]), ps.MaternPrior()
+    ).fit(),
     "Unknown method 'gibs'": lambda: small_problem().fit("gibs"),
-    "no 'exact' method. Use 'nuts'": lambda: small_problem(ps.Positive(ps.MaternPrior())).fit("exact"),
+    "no 'exact' method. Use 'nuts'": lambda: small_problem(ps.Positive(ps.MaternPrior())).fit(
+        "exact"
+    ),
     "outside the domain.*index 1": lambda: small_problem().fit().source([[0.5, 0.5], [2, 2]]),
     "prob must lie between": lambda: small_problem().fit().integral(prob=95),
     "Unknown region 'wire'": lambda: small_problem().fit().integral("wire"),

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from support import bump, small_problem
 
 import pm_source as ps
 from pm_source.cli import main
 from pm_source.io.outputs import FIT_FILES
+from support import bump, small_problem
 
 
 @pytest.fixture
@@ -28,10 +28,15 @@ def contents(folder):
 
 
 def test_a_newcomers_path_and_the_outputs(starter, tmp_path):
-    starter.write_text(starter.read_text().replace("# level", "level").replace("# integrals", "integrals"))
+    starter.write_text(
+        starter.read_text().replace("# level", "level").replace("# integrals", "integrals")
+    )
     assert main(["check", "model.toml"]) == 0
     assert [path.name for path in (tmp_path / "results").iterdir()] == ["model.png"]
-    script = "import sys; from pm_source.cli import main; main(['fit', 'model.toml', '--out', 'o', '--draws', '100']); print('pymc' in sys.modules, 'pytensor' in sys.modules)"
+    script = (
+        "import sys; from pm_source.cli import main; main(['fit', 'model.toml', '--out', 'o', "
+        "'--draws', '100']); print('pymc' in sys.modules, 'pytensor' in sys.modules)"
+    )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.endswith("False False\n")
 
@@ -41,21 +46,31 @@ def test_a_newcomers_path_and_the_outputs(starter, tmp_path):
     assert (summary["method"], summary["n_readings"]) == ("exact", 200)
     assert summary["total_source"] == pytest.approx(fit.integral()._asdict())
     assert abs(fit.integral().mean - 0.08 * np.pi) < 4 * fit.integral().sd
-    assert summary["integrals"]["right_half"]["mean"] == pytest.approx(fit.integral(lambda x, y: x > 1).mean)
+    assert summary["integrals"]["right_half"]["mean"] == pytest.approx(
+        fit.integral(lambda x, y: x > 1).mean
+    )
     assert summary["loo"]["elpd"] == pytest.approx(fit.loo().elpd)
     table = pd.read_csv(out / "source.csv")
     assert np.allclose(table[["mean", "sd", "lower", "upper"]].T, fit.source(table[["x", "y"]]))
-    assert np.allclose(meshio.read(out / "source.vtu").point_data["exceedance"], fit.exceedance(0.5))
+    assert np.allclose(
+        meshio.read(out / "source.vtu").point_data["exceedance"], fit.exceedance(0.5)
+    )
     page = (out / "report.html").read_text(encoding="utf-8")
     assert page.count('src="') == page.count('src="data:image/png') == 9
     assert "InverseGamma" in page
 
     assert main(["design", "o/posterior.nc", "-k", "3", "--psi", "x > 1", "--out", "d"]) == 0
-    assert np.allclose(pd.read_csv("d/design.csv")[["x", "y"]], fit.design(3, psi=lambda x, y: x > 1).points)
+    assert np.allclose(
+        pd.read_csv("d/design.csv")[["x", "y"]], fit.design(3, psi=lambda x, y: x > 1).points
+    )
 
 
 def test_compare_sets_the_exit_status(tmp_path, capsys):
-    for name, fit in {"a": small_problem().fit(draws=5), "b": small_problem().fit("gibbs", seed=0), "c": small_problem(noise=1e-3).fit(draws=5)}.items():
+    for name, fit in {
+        "a": small_problem().fit(draws=5),
+        "b": small_problem().fit("gibbs", seed=0),
+        "c": small_problem(noise=1e-3).fit(draws=5),
+    }.items():
         fit.save(tmp_path / f"{name}.nc")
     assert main(["compare", str(tmp_path / "a.nc"), str(tmp_path / "b.nc")]) == 0
     assert "gibbs" in capsys.readouterr().out
@@ -100,7 +115,11 @@ def test_names_stay_text(starter, tmp_path):
     table = pd.read_csv("example_readings.csv").assign(sensor="=1+<script>")
     table.loc[0, "value"] += 0.004  # so that it is named as a suspect
     table.to_csv("example_readings.csv", index=False)
-    text = starter.read_text().replace("# name =", "name =").replace("[pde]", "[domain.regions]\n'<b>$\\x$' = 'x < 1'\n[pde]")
+    text = (
+        starter.read_text()
+        .replace("# name =", "name =")
+        .replace("[pde]", "[domain.regions]\n'<b>$\\x$' = 'x < 1'\n[pde]")
+    )
     starter.write_text(text)
     assert main(["check", "model.toml"]) == main(["fit", "model.toml", "--draws", "30"]) == 0
     page = (tmp_path / "results/report.html").read_text(encoding="utf-8")
@@ -112,11 +131,20 @@ def test_names_stay_text(starter, tmp_path):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_every_plot_draws_in_every_dimension(dim):
     fit = small_problem(noise=ps.InverseGamma(), dim=dim).fit(seed=0, draws=50)
-    options = {"exceedance": {"level": 0.2}, "design": {"design": fit.design(2)}, "overview": {"truth": bump}}
+    options = {
+        "exceedance": {"level": 0.2},
+        "design": {"design": fit.design(2)},
+        "overview": {"truth": bump},
+    }
     for kind in [*options, "solution", "residuals", "calibration", "noise", "trace"]:
         figure = fit.plot(kind, **options.get(kind, {}))
         figure.draw_without_rendering()
         assert all(ax.has_data() for ax in figure.axes), kind
-    x, mean = fit.plot("section", start=[0] + [0.5] * (dim - 1), end=[1] + [0.5] * (dim - 1)).axes[0].lines[0].get_data()
+    x, mean = (
+        fit.plot("section", start=[0] + [0.5] * (dim - 1), end=[1] + [0.5] * (dim - 1))
+        .axes[0]
+        .lines[0]
+        .get_data()
+    )
     assert np.allclose(mean, fit.source(np.column_stack([x, *[0.5 + 0 * x] * (dim - 1)])).mean)
     pyplot.close("all")

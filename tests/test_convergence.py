@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.special import jn_zeros
-from support import unit_domain
 
 import pm_source as ps
 from pm_source.study import benchmark
+from support import unit_domain
 
 WAVE = np.array([1.3, 2.1, 0.9])
 SIDES = {
@@ -28,7 +28,9 @@ def manufactured_error(dim, order, size, kind, velocity=None, tensor=None):
 
     def f(*x):
         drift = 0 if velocity is None else np.dot(velocity, k)
-        return ((1 + x[0]) * (k @ K @ k) + 1 + x[0] ** 2) * u(*x) + (drift - (K @ k)[0]) * np.cos(phase(x))
+        return ((1 + x[0]) * (k @ K @ k) + 1 + x[0] ** 2) * u(*x) + (drift - (K @ k)[0]) * np.cos(
+            phase(x)
+        )
 
     def condition(axis, sign):
         def flux(*x):
@@ -38,7 +40,11 @@ def manufactured_error(dim, order, size, kind, velocity=None, tensor=None):
         choices = {"dirichlet": ps.Dirichlet(u), "neumann": ps.Neumann(flux), "robin": robin}
         return choices.get(kind) or list(choices.values())[(2 * axis + (sign > 0)) % 3]
 
-    boundary = {name: condition(axis, sign) for axis, pair in enumerate(SIDES[dim]) for name, sign in zip(pair, (-1, 1), strict=True)}
+    boundary = {
+        name: condition(axis, sign)
+        for axis, pair in enumerate(SIDES[dim])
+        for name, sign in zip(pair, (-1, 1), strict=True)
+    }
     pde = ps.EllipticPDE(
         unit_domain(dim, size),
         lambda *x: 1 + x[0] if tensor is None else K[..., None] * (1 + x[0]),
@@ -67,7 +73,9 @@ def test_rate_under_each_condition(dim, order, kind):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_rate_with_mild_advection(dim, order):
-    assert rate(dim, order, "mixed", velocity=[2.0, -1.0, 0.5][:dim]) == pytest.approx(order + 1, abs=0.2)
+    assert rate(dim, order, "mixed", velocity=[2.0, -1.0, 0.5][:dim]) == pytest.approx(
+        order + 1, abs=0.2
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -103,7 +111,9 @@ def test_layers_by_region_act_as_resistances_in_series():
 
 def test_eigenvalues_of_a_disc_by_count_and_by_range():
     pde = ps.EllipticPDE(ps.Domain.ellipse(1, 1, size=0.06), 2.0)
-    exact = 2 * np.sort([z**2 for m in range(5) for z in jn_zeros(m, 3) for _ in range(1 + (m > 0))])
+    exact = 2 * np.sort(
+        [z**2 for m in range(5) for z in jn_zeros(m, 3) for _ in range(1 + (m > 0))]
+    )
     assert np.allclose(pde.eigenpairs(10).values, exact[:10], rtol=2e-3)
     assert len(pde.eigenpairs(max_eigenvalue=90).values) == np.sum(exact < 90)
 

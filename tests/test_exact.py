@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from scipy.special import logsumexp
-from support import SIGMA, bump, covers_at_its_level, matern, posterior, simulate, small_problem, unit_domain
 
 import pm_source as ps
 from pm_source.priors.matern_kernel import correlation
+from support import (
+    SIGMA,
+    bump,
+    covers_at_its_level,
+    matern,
+    posterior,
+    simulate,
+    small_problem,
+    unit_domain,
+)
 
 
 def test_a_rectangle_matches_the_analytic_sine_series():
@@ -64,7 +73,9 @@ def test_every_answer_matches_dense_algebra(dim, count):
     assert np.allclose(source.sd, np.sqrt(covariance.diagonal()), rtol=1e-4)
     assert np.allclose(source.upper, source.mean + stats.norm.ppf(0.95) * source.sd)
     assert np.allclose(fit.solution(readings.points).mean, known + G @ mean, atol=1e-8)
-    assert np.allclose(fit.solution(readings.points).sd, np.sqrt(np.diag(G @ covariance @ G.T)), rtol=1e-3)
+    assert np.allclose(
+        fit.solution(readings.points).sd, np.sqrt(np.diag(G @ covariance @ G.T)), rtol=1e-3
+    )
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-4)
     assert np.allclose(fit.exceedance(0.2), stats.norm.sf(0.2, source.mean, source.sd))
 
@@ -75,7 +86,9 @@ def test_every_answer_matches_dense_algebra(dim, count):
     for left in {0, count - 1}:
         rest = np.arange(count) != left
         others = posterior(G[rest], C, y[rest], SIGMA * sd[rest]) if count > 1 else (0 * mean, C, 0)
-        assert fit.loo().predicted.mean[left] == pytest.approx(known[left] + G[left] @ others[0], abs=1e-7)
+        assert fit.loo().predicted.mean[left] == pytest.approx(
+            known[left] + G[left] @ others[0], abs=1e-7
+        )
         assert fit.loo().log_density[left] == pytest.approx(evidence - others[2], abs=1e-4)
 
 
@@ -93,15 +106,21 @@ def test_an_inverse_gamma_noise_matches_brute_force_quadrature():
     log_variances, step = np.linspace(np.log(1e-9), np.log(1e-2), 600, retstep=True)
     sigmas = np.exp(log_variances / 2)
     log_prior = stats.invgamma(2, scale=3e-7).logpdf(sigmas**2) + log_variances + np.log(step)
-    means, covariances, evidences = map(np.array, zip(*[posterior(G, C, y, s) for s in sigmas], strict=True))
+    means, covariances, evidences = map(
+        np.array, zip(*[posterior(G, C, y, s) for s in sigmas], strict=True)
+    )
     evidence = logsumexp(evidences + log_prior)
     weights, fit = np.exp(evidences + log_prior - evidence), problem.fit()
 
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-5)
     assert fit.noise.mean == pytest.approx(weights @ sigmas, rel=1e-4)
-    assert np.interp(fit.noise.upper, sigmas, weights.cumsum() - weights / 2) == pytest.approx(0.975, abs=1e-3)
+    assert np.interp(fit.noise.upper, sigmas, weights.cumsum() - weights / 2) == pytest.approx(
+        0.975, abs=1e-3
+    )
     upper = fit.source().upper[40]
-    assert weights @ stats.norm.cdf(upper, means[:, 40], np.sqrt(covariances[:, 40, 40])) == pytest.approx(0.975, abs=1e-5)
+    assert weights @ stats.norm.cdf(
+        upper, means[:, 40], np.sqrt(covariances[:, 40, 40])
+    ) == pytest.approx(0.975, abs=1e-5)
     without = logsumexp([posterior(G[1:], C, y[1:], s)[2] for s in sigmas] + log_prior)
     assert fit.loo().log_density[0] == pytest.approx(evidence - without, abs=1e-3)
 
@@ -112,18 +131,25 @@ def test_learned_hyperparameters_maximise_the_dense_evidence():
 
     def cost(logs):
         length, scale, sigma = np.exp(logs)
-        return -posterior(problem.G, scale**2 * matern(nodes, 1.5, length), problem.readings.values, sigma)[2]
+        return -posterior(
+            problem.G, scale**2 * matern(nodes, 1.5, length), problem.readings.values, sigma
+        )[2]
 
     best = optimize.minimize(cost, np.log([0.3, 0.3, SIGMA]), method="Nelder-Mead")
     assert fit.log_evidence == pytest.approx(-best.fun, abs=0.01)
-    assert np.allclose([fit.hyperparameters[k] for k in ("length", "scale", "sigma")], np.exp(best.x), rtol=0.05)
+    assert np.allclose(
+        [fit.hyperparameters[k] for k in ("length", "scale", "sigma")], np.exp(best.x), rtol=0.05
+    )
 
 
 def test_a_learned_alpha_beats_its_neighbours():
     fit = small_problem(ps.SeriesPrior(terms=40), count=150).fit()
     alpha = fit.hyperparameters["alpha"]
     for other in (alpha - 0.3, alpha + 0.3):
-        assert small_problem(ps.SeriesPrior(other, terms=40), count=150).fit().log_evidence < fit.log_evidence
+        assert (
+            small_problem(ps.SeriesPrior(other, terms=40), count=150).fit().log_evidence
+            < fit.log_evidence
+        )
 
 
 def test_what_the_readings_cannot_tell_is_a_warning():
@@ -134,7 +160,9 @@ def test_what_the_readings_cannot_tell_is_a_warning():
         small_problem(noise=None, count=4).fit()
     with pytest.warns(ps.SourceWarning, match="noise prior overrules"):
         small_problem(noise=ps.InverseGamma(0.001, 0.001)).fit()
-    with pytest.warns(ps.SourceWarning, match=r"truncated too soon.*keep \d+\.\d% of the prior variance"):
+    with pytest.warns(
+        ps.SourceWarning, match=r"truncated too soon.*keep \d+\.\d% of the prior variance"
+    ):
         small_problem(ps.SeriesPrior(1.5, scale=5, terms=3)).fit()
 
 
@@ -148,15 +176,28 @@ def test_a_closed_domain_balances_the_flux_and_learns_the_level():
     sides = {"right": ps.Neumann(-0.5), "default": ps.Neumann(0)}
     pde = ps.EllipticPDE(unit_domain(), boundary=sides)
     readings = simulate(pde, 50, lambda x, y: 0.5 + np.cos(np.pi * y))
-    problem = ps.SourceProblem(pde, ps.Readings(readings.points, readings.values + 300), ps.MaternPrior(1.5, length=0.4, scale=1), SIGMA)
+    problem = ps.SourceProblem(
+        pde,
+        ps.Readings(readings.points, readings.values + 300),
+        ps.MaternPrior(1.5, length=0.4, scale=1),
+        SIGMA,
+    )
     fit, C = problem.fit(), matern(pde.domain.nodes, 1.5, 0.4)
     assert fit.integral()[:2] == (pytest.approx(0.5), 0)
     assert np.allclose(fit.solution(readings.points).mean, readings.values + 300, atol=4 * SIGMA)
 
     # The balance is a noiseless reading, and differences of readings are free of the level.
-    volumes, differences = np.bincount(pde.domain.cells.ravel()) / pde.domain.cells.size, np.linalg.svd(np.ones((1, 50)))[2][1:]
+    volumes, differences = (
+        np.bincount(pde.domain.cells.ravel()) / pde.domain.cells.size,
+        np.linalg.svd(np.ones((1, 50)))[2][1:],
+    )
     y = readings.values - pde.solve(0.5)(readings.points) + problem.G @ np.full(len(C), 0.5)
-    mean, covariance, _ = posterior(np.vstack([differences @ problem.G, volumes]), C, np.append(differences @ y, 0.5), np.append(np.full(49, SIGMA), 0))
+    mean, covariance, _ = posterior(
+        np.vstack([differences @ problem.G, volumes]),
+        C,
+        np.append(differences @ y, 0.5),
+        np.append(np.full(49, SIGMA), 0),
+    )
     assert np.allclose(fit.source().mean, mean, atol=1e-4)
     assert np.allclose(fit.source().sd, np.sqrt(covariance.diagonal()), rtol=1e-3)
 
@@ -165,7 +206,9 @@ def test_a_closed_domain_balances_the_flux_and_learns_the_level():
 @pytest.mark.parametrize("condition", [ps.Dirichlet, ps.Neumann])
 def test_an_unknown_boundary_value_matches_dense_algebra(condition, count):
     def pde(value):
-        return ps.EllipticPDE(unit_domain(), boundary={"left": condition(value), "default": ps.Dirichlet(0)})
+        return ps.EllipticPDE(
+            unit_domain(), boundary={"left": condition(value), "default": ps.Dirichlet(0)}
+        )
 
     readings, prior = simulate(pde(0.13), count), ps.MaternPrior(1.5, length=0.3, scale=0.5)
     problem = ps.SourceProblem(pde(ps.Gaussian(0.1, 0.05)), readings, prior, SIGMA)
@@ -178,13 +221,21 @@ def test_an_unknown_boundary_value_matches_dense_algebra(condition, count):
     assert np.allclose(fit.boundary("left")[:2], [0.1 + mean[-1], sd[-1]], rtol=1e-4)
     assert np.allclose(fit.source()[:2], [mean[:-1], sd[:-1]], atol=1e-5)
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-4)
-    assert fit.loo().log_density[0] == pytest.approx(evidence - posterior(G[1:], C, y[1:], SIGMA)[2], abs=1e-4)
+    assert fit.loo().log_density[0] == pytest.approx(
+        evidence - posterior(G[1:], C, y[1:], SIGMA)[2], abs=1e-4
+    )
 
 
 def test_a_boundary_value_that_varies_is_recovered():
-    truth = ps.EllipticPDE(unit_domain(), boundary=ps.Dirichlet(lambda x, y: 0.05 * np.sin(2 * x + y)))
+    truth = ps.EllipticPDE(
+        unit_domain(), boundary=ps.Dirichlet(lambda x, y: 0.05 * np.sin(2 * x + y))
+    )
     pde = ps.EllipticPDE(unit_domain(), boundary=ps.Dirichlet(ps.Gaussian(0, 0.1, length=0.7)))
-    found = ps.SourceProblem(pde, simulate(truth, 200), ps.MaternPrior(), SIGMA).fit().solution([[0.5, 0], [1, 0.5]])
+    found = (
+        ps.SourceProblem(pde, simulate(truth, 200), ps.MaternPrior(), SIGMA)
+        .fit()
+        .solution([[0.5, 0], [1, 0.5]])
+    )
     assert (np.abs(found.mean - 0.05 * np.sin([1, 2.5])) < 4 * found.sd).all()
     assert found.sd.max() < 0.002
 
@@ -208,20 +259,28 @@ def test_a_source_in_3d_is_recovered(prior):
 
 def plume(size):
     sides = {"left": ps.Dirichlet(0), "default": ps.Neumann(0)}
-    return ps.EllipticPDE(ps.Domain.rectangle([0, 0], [2, 1], size=size), 0.01, velocity=(1.0, 0.0), boundary=sides)
+    return ps.EllipticPDE(
+        ps.Domain.rectangle([0, 0], [2, 1], size=size), 0.01, velocity=(1.0, 0.0), boundary=sides
+    )
 
 
 def test_a_source_is_traced_upwind():
-    fit = ps.SourceProblem(plume(0.06), simulate(plume(0.03), 250, sigma=0.004), ps.MaternPrior()).fit()
+    fit = ps.SourceProblem(
+        plume(0.06), simulate(plume(0.03), 250, sigma=0.004), ps.MaternPrior()
+    ).fit()
     assert np.linalg.norm(fit.domain.nodes[fit.source().mean.argmax()] - 0.55) < 0.1
     assert abs(fit.integral().mean - 0.05 * np.pi) < 4 * fit.integral().sd < 0.03
 
 
-@pytest.mark.parametrize("make", [lambda: plume(0.1), lambda: ps.EllipticPDE(unit_domain(3))], ids=["upwind", "3d"])
+@pytest.mark.parametrize(
+    "make", [lambda: plume(0.1), lambda: ps.EllipticPDE(unit_domain(3))], ids=["upwind", "3d"]
+)
 def test_intervals_are_calibrated_on_sources_from_the_prior(make):
     pde, rng = make(), np.random.default_rng(0)
     problem = ps.SourceProblem(pde, simulate(pde), ps.MaternPrior(1.5, length=0.4, scale=1), 0.002)
-    sources = rng.multivariate_normal(0 * pde.domain.nodes[:, 0], matern(pde.domain.nodes, 1.5, 0.4), 400)
+    sources = rng.multivariate_normal(
+        0 * pde.domain.nodes[:, 0], matern(pde.domain.nodes, 1.5, 0.4), 400
+    )
     fits = problem.fit_many(sources @ problem.G.T + 0.002 * rng.standard_normal((400, 60)))
     found = np.array([fit.source(pde.domain.nodes[[62]]) for fit in fits])[..., 0]
     assert covers_at_its_level((found[:, 2] < sources[:, 62]) & (sources[:, 62] < found[:, 3]))

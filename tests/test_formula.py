@@ -58,12 +58,19 @@ def combined(parts):
     binary = st.sampled_from([("+", np.add), ("-", np.subtract), ("*", np.multiply)])
     unary = st.sampled_from([("sin", np.sin), ("abs", np.abs), ("-", np.negative)])
     return st.one_of(
-        st.builds(lambda a, op, b: (f"({a[0]} {op[0]} {b[0]})", op[1](a[1], b[1])), parts, binary, parts),
+        st.builds(
+            lambda a, op, b: (f"({a[0]} {op[0]} {b[0]})", op[1](a[1], b[1])), parts, binary, parts
+        ),
         st.builds(lambda op, a: (f"{op[0]}({a[0]})", op[1](a[1])), unary, parts),
     )
 
 
-@given(st.recursive(st.sampled_from([("x", X), ("y", Y)]) | st.floats(0, 100).map(lambda v: (repr(v), v)), combined))
+@given(
+    st.recursive(
+        st.sampled_from([("x", X), ("y", Y)]) | st.floats(0, 100).map(lambda v: (repr(v), v)),
+        combined,
+    )
+)
 def test_any_expression_has_the_value_it_was_built_with(pair):
     assert np.allclose(Formula(pair[0], 2)(X, Y), pair[1])
 

@@ -6,9 +6,9 @@ import pymc as pm
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
-from support import SIGMA, matern, small_problem
 
 import pm_source as ps
+from support import SIGMA, matern, small_problem
 
 MEDIANS = {"length": 0.3, "alpha": 1.5, "scale": 0.5, "sigma": SIGMA}
 
@@ -19,7 +19,10 @@ def log_normal(name):
 
 def quadrature(problem, shape_name, covariance, row):
     """The evidence, and posterior means of the log hyperparameters and of `row @ f`."""
-    axes = {k: np.log(MEDIANS[k]) + log_normal(k).log_sd * np.linspace(-5, 5, n) for k, n in ((shape_name, 41), ("scale", 61), ("sigma", 81))}
+    axes = {
+        k: np.log(MEDIANS[k]) + log_normal(k).log_sd * np.linspace(-5, 5, n)
+        for k, n in ((shape_name, 41), ("scale", 61), ("sigma", 81))
+    }
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     heights, functional = np.empty((2, *grids["scale"].shape))
     for index, shape in enumerate(np.exp(axes[shape_name])):
@@ -30,18 +33,29 @@ def quadrature(problem, shape_name, covariance, row):
         heights[index] = stats.norm.logpdf(q, 0, np.sqrt(total)).sum(axis=-1)
         functional[index] = (scale2 * q / total) @ (vectors.T @ cross @ row)
     for name, axis in axes.items():
-        heights += stats.norm.logpdf(grids[name], np.log(MEDIANS[name]), log_normal(name).log_sd) + np.log(axis[1] - axis[0])
+        heights += stats.norm.logpdf(
+            grids[name], np.log(MEDIANS[name]), log_normal(name).log_sd
+        ) + np.log(axis[1] - axis[0])
     weights = np.exp(heights - logsumexp(heights))
-    return logsumexp(heights), {k: (weights * v).sum() for k, v in (grids | {"f": functional}).items()}
+    return logsumexp(heights), {
+        k: (weights * v).sum() for k, v in (grids | {"f": functional}).items()
+    }
 
 
 @pytest.mark.parametrize("shape_name", ["length", "alpha"])
 def test_a_full_hierarchy_matches_quadrature(shape_name):
     hyper = {name: log_normal(name) for name in (shape_name, "scale")}
-    prior = ps.MaternPrior(1.5, **hyper) if shape_name == "length" else ps.SeriesPrior(terms=25, **hyper)
+    prior = (
+        ps.MaternPrior(1.5, **hyper)
+        if shape_name == "length"
+        else ps.SeriesPrior(terms=25, **hyper)
+    )
     problem = small_problem(prior, log_normal("sigma"), count=50)
     nodes, values = problem.pde.domain.nodes, problem.pde.eigenpairs(25).values
-    covariance = {"length": lambda length: matern(nodes, 1.5, length), "alpha": lambda alpha: np.diag(values**-alpha)}[shape_name]
+    covariance = {
+        "length": lambda length: matern(nodes, 1.5, length),
+        "alpha": lambda alpha: np.diag(values**-alpha),
+    }[shape_name]
     evidence, expected = quadrature(problem, shape_name, covariance, np.eye(problem.G.shape[1])[20])
 
     fit = problem.fit(seed=0, draws=2000)
@@ -60,7 +74,9 @@ def test_automatic_priors_are_free_of_units():
         base, auto = small_problem(count=80).readings, ps.PenalisedComplexity()
         pde = ps.EllipticPDE(ps.Domain.rectangle([0, 0], [length, length], size=length / 8))
         readings = ps.Readings(base.points * length, base.values * value)
-        return ps.SourceProblem(pde, readings, ps.MaternPrior(length=auto, scale=auto), auto).fit(seed=0)
+        return ps.SourceProblem(pde, readings, ps.MaternPrior(length=auto, scale=auto), auto).fit(
+            seed=0
+        )
 
     unit, scaled = fit(1.0, 1.0), fit(1e4, 1e-3)
     assert scaled.log_evidence + 80 * np.log(1e-3) == pytest.approx(unit.log_evidence, abs=0.01)

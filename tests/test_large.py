@@ -3,15 +3,20 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import SIGMA, matern, simulate, small_problem, unit_domain
 
 import pm_source as ps
 from pm_source import limits
 from pm_source.priors.matern_grid import GridMatern, grid_step
+from support import SIGMA, matern, simulate, small_problem, unit_domain
 
 
 def grid_and_dense(dim, nu, length):
-    nodes = np.vstack([unit_domain(dim, 0.5).nodes, np.random.default_rng(0).random((300 if dim < 3 else 60, dim))])
+    nodes = np.vstack(
+        [
+            unit_domain(dim, 0.5).nodes,
+            np.random.default_rng(0).random((300 if dim < 3 else 60, dim)),
+        ]
+    )
     return GridMatern(nodes, nu, length, grid_step(nodes, 0.02, length)), matern(nodes, nu, length)
 
 
@@ -51,8 +56,12 @@ def test_a_fit_on_the_grid_is_the_dense_fit(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("count", [500, 4000])
-@pytest.mark.parametrize("boundary", [ps.Dirichlet(0), ps.Dirichlet(ps.Gaussian(0, 0.01)), ps.Neumann(0)], ids=repr)
-def test_compressed_readings_give_the_exact_fit_and_report_their_error(monkeypatch, count, boundary):
+@pytest.mark.parametrize(
+    "boundary", [ps.Dirichlet(0), ps.Dirichlet(ps.Gaussian(0, 0.01)), ps.Neumann(0)], ids=repr
+)
+def test_compressed_readings_give_the_exact_fit_and_report_their_error(
+    monkeypatch, count, boundary
+):
     domain = unit_domain(2, 0.04)
     pde = ps.EllipticPDE(domain, boundary=boundary)
     readings = simulate(pde, count, lambda x, y: 0.5 * np.cos(np.pi * x) * np.exp(-y))

@@ -1,9 +1,9 @@
 import meshio
 import numpy as np
 import pytest
-from support import unit_domain
 
 import pm_source as ps
+from support import unit_domain
 
 OUTSIDE = {
     "scikit-fem/annulus.msh": (0.735267, "inter exter"),
@@ -38,7 +38,9 @@ def test_outside_meshes(shared, name):
     assert set(domain.boundaries) == set(OUTSIDE[name][1].split())
     assert_patch_test(domain)
     if "insulated" in name:
-        assert sum(map(len, (domain.regions["wire"], domain.regions["insulation"]))) == len(domain.cells)
+        assert sum(map(len, (domain.regions["wire"], domain.regions["insulation"]))) == len(
+            domain.cells
+        )
 
 
 def test_a_surface_in_3d_is_refused(shared):
@@ -48,11 +50,18 @@ def test_a_surface_in_3d_is_refused(shared):
 
 @pytest.mark.parametrize("unused", ["first", "last"])
 @pytest.mark.parametrize("dim", [1, 2, 3])
-@pytest.mark.parametrize("suffix, kind", [("vtu", "vtu"), ("xdmf", "xdmf"), ("inp", "abaqus"), ("msh", "gmsh22"), ("msh", "gmsh")])
+@pytest.mark.parametrize(
+    "suffix, kind",
+    [("vtu", "vtu"), ("xdmf", "xdmf"), ("inp", "abaqus"), ("msh", "gmsh22"), ("msh", "gmsh")],
+)
 def test_formats_with_a_point_in_no_cell(tmp_path, suffix, kind, dim, unused):
     square, first = unit_domain(dim, 0.25), unused == "first"
-    nodes = np.insert(np.pad(square.nodes, [(0, 0), (0, 3 - dim)]), 0 if first else len(square.nodes), 7.0, axis=0)
-    meshio.Mesh(nodes, [(("line", "triangle", "tetra")[dim - 1], square.cells + first)]).write(tmp_path / f"m.{suffix}", kind)
+    nodes = np.insert(
+        np.pad(square.nodes, [(0, 0), (0, 3 - dim)]), 0 if first else len(square.nodes), 7.0, axis=0
+    )
+    meshio.Mesh(nodes, [(("line", "triangle", "tetra")[dim - 1], square.cells + first)]).write(
+        tmp_path / f"m.{suffix}", kind
+    )
     domain = ps.Domain.read(tmp_path / f"m.{suffix}")
     assert np.array_equal(domain.nodes, square.nodes)
     assert_patch_test(domain)
@@ -61,18 +70,27 @@ def test_formats_with_a_point_in_no_cell(tmp_path, suffix, kind, dim, unused):
 def test_abaqus_sets_name_regions_and_boundaries(tmp_path):
     (tmp_path / "m.inp").write_text(
         "*NODE\n1,0,0\n2,1,0\n3,2,0\n4,0,1\n5,1,1\n6,2,1\n"
-        "*ELEMENT, TYPE=CPS4, ELSET=steel\n1,1,2,5,4\n*ELEMENT, TYPE=CPS3, ELSET=foam\n2,2,3,6\n3,2,6,5\n"
+        "*ELEMENT, TYPE=CPS4, ELSET=steel\n1,1,2,5,4\n*ELEMENT, TYPE=CPS3, "
+        "ELSET=foam\n2,2,3,6\n3,2,6,5\n"
         "*NSET, NSET=hot\n1,4\n*NSET, NSET=cold\n3,6\n"
     )
     domain = ps.Domain.read(tmp_path / "m.inp")
     sides = {"hot": ps.Dirichlet(1), "cold": ps.Dirichlet(0), "default": ps.Neumann(0)}
-    assert ps.EllipticPDE(domain, {"steel": 3, "foam": 1}, boundary=sides).solve()(1.0, 0.5) == pytest.approx(0.75)
+    assert ps.EllipticPDE(domain, {"steel": 3, "foam": 1}, boundary=sides).solve()(
+        1.0, 0.5
+    ) == pytest.approx(0.75)
 
 
 def test_hexahedra_and_mesh_data(tmp_path):
     nodes = np.array(list(np.ndindex(3, 3, 3)), dtype=float)
-    cells = [np.dot(low, [9, 3, 1]) + np.array([0, 9, 12, 3, 1, 10, 13, 4]) for low in np.ndindex(2, 2, 2)]
-    data = {"point_data": {"height": nodes[:, 2]}, "cell_data": {"MaterialIDs": [np.arange(8) // 4]}}
+    cells = [
+        np.dot(low, [9, 3, 1]) + np.array([0, 9, 12, 3, 1, 10, 13, 4])
+        for low in np.ndindex(2, 2, 2)
+    ]
+    data = {
+        "point_data": {"height": nodes[:, 2]},
+        "cell_data": {"MaterialIDs": [np.arange(8) // 4]},
+    }
     meshio.Mesh(nodes, [("hexahedron", cells)], **data).write(tmp_path / "m.vtu")
     domain = ps.Domain.read(tmp_path / "m.vtu")
     assert (domain.measure, list(domain.regions)) == (pytest.approx(8), ["0", "1"])

@@ -42,7 +42,9 @@ def test_an_ellipse_is_turned_and_filled():
     assert edges_and_angles(domain)[1].min() > 24
 
 
-@pytest.mark.parametrize("mesh", [skfem.MeshLine, skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
+@pytest.mark.parametrize(
+    "mesh", [skfem.MeshLine, skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex]
+)
 def test_scikit_fem_meshes_pass_a_patch_test(mesh):
     domain = ps.Domain(mesh().refined(2))
     points = domain.sample(20, seed=0)
@@ -53,6 +55,8 @@ def test_scikit_fem_meshes_pass_a_patch_test(mesh):
 
 def test_names_can_be_added():
     domain = ps.Domain.rectangle([0, 0], [2, 1], size=0.25)
-    domain = domain.with_boundaries(inlet=lambda x, y: (x < 1e-9) & (y < 0.5)).with_regions(east=lambda x, y: x > 1.5)
+    domain = domain.with_boundaries(inlet=lambda x, y: (x < 1e-9) & (y < 0.5)).with_regions(
+        east=lambda x, y: x > 1.5
+    )
     assert len(domain.boundaries["inlet"]) == 2
     assert len(domain.regions["east"]) == len(domain.cells) / 4

@@ -6,17 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import SIGMA, small_problem
 
 import pm_source as ps
 from pm_source import parallel
 from pm_source.inference.factorisation import Factorisation
+from support import SIGMA, small_problem
 
 
 @pytest.fixture(scope="module")
 def batch():
     problem = small_problem(ps.MaternPrior(length=0.3), ps.InverseGamma())
-    return problem, problem.readings.values + SIGMA * np.random.default_rng(0).standard_normal((24, 60))
+    return problem, problem.readings.values + SIGMA * np.random.default_rng(0).standard_normal(
+        (24, 60)
+    )
 
 
 def totals(batch, executor):
@@ -35,7 +37,9 @@ def test_a_batch_factorises_once_and_equals_single_fits(batch, monkeypatch):
     monkeypatch.setattr(Factorisation, "__init__", lambda *a, **k: made.append(build(*a, **k)))
     fits = problem.fit_many(values)
     assert len(made) == 1
-    alone = ps.SourceProblem(problem.pde, ps.Readings(problem.readings.points, values[5]), problem.prior, problem.noise).fit()
+    alone = ps.SourceProblem(
+        problem.pde, ps.Readings(problem.readings.points, values[5]), problem.prior, problem.noise
+    ).fit()
     assert np.allclose(fits[5].source(), alone.source(), atol=1e-9)
     assert fits[5].loo().elpd == pytest.approx(alone.loo().elpd)
 

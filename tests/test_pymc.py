@@ -5,32 +5,40 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import SIGMA, simulate, small_problem, unit_domain
 
 import pm_source as ps
+from support import SIGMA, simulate, small_problem, unit_domain
 
 QUIET = {"progressbar": False, "random_seed": 1}
 
 
 @pytest.fixture(scope="module")
 def problem():
-    return small_problem(ps.MaternPrior(1.5, length=0.3, scale=0.1), ps.InverseGamma(5, 4e-5), count=15, dim=1)
+    return small_problem(
+        ps.MaternPrior(1.5, length=0.3, scale=0.1), ps.InverseGamma(5, 4e-5), count=15, dim=1
+    )
 
 
 @pytest.mark.parametrize("form", ["fast", "plain"])
 def test_a_model_samples_predicts_and_scores(problem, form):
     with problem.to_pymc(form):
         prior = pm.sample_prior_predictive(2000, random_seed=1)
-        idata = pm.sample(1500, tune=700, chains=2, cores=2, target_accept=0.95, nuts_sampler="pymc", **QUIET)
+        idata = pm.sample(
+            1500, tune=700, chains=2, cores=2, target_accept=0.95, nuts_sampler="pymc", **QUIET
+        )
         pm.compute_log_likelihood(idata, progressbar=False)
         predicted = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["y"]
     result = ps.compare(problem.fit(), problem.from_pymc(idata))
     assert result.passed, result
     assert idata.posterior["coefficients"].dims == ("chain", "draw", "coefficient")
     assert predicted.dims == ("chain", "draw", "reading")
-    assert np.abs(prior.prior["coefficients"].values[0].std(axis=0) / 0.1 - 1).max() < 4.5 / np.sqrt(2 * 2000)
+    assert np.abs(
+        prior.prior["coefficients"].values[0].std(axis=0) / 0.1 - 1
+    ).max() < 4.5 / np.sqrt(2 * 2000)
     first = idata.posterior.isel(chain=0, draw=0)
-    expected = stats.norm.logpdf(problem.readings.values, problem.G @ first["coefficients"].values, float(first["sigma"]))
+    expected = stats.norm.logpdf(
+        problem.readings.values, problem.G @ first["coefficients"].values, float(first["sigma"])
+    )
     assert np.allclose(idata.log_likelihood["y"].values[0, 0], expected, atol=1e-3)
 
 
@@ -53,13 +61,18 @@ def test_the_prior_and_forward_map_go_into_a_users_model():
     f, u = pm.draw([coefficients, predicted], 4000, random_seed=0, mode="FAST_COMPILE")
     x = problem.readings.points[:, 0]
     assert np.allclose(u, 1 + x * (1 - x) + f @ problem.G.T)
-    assert np.allclose(f.std(axis=0), 2 * (np.pi * np.arange(1, 6)) ** -1.5, rtol=4 / np.sqrt(2 * 4000))
+    assert np.allclose(
+        f.std(axis=0), 2 * (np.pi * np.arange(1, 6)) ** -1.5, rtol=4 / np.sqrt(2 * 4000)
+    )
 
 
 @pytest.mark.parametrize(
     "prior, noise",
     [
-        (ps.MaternPrior(1.5, length=ps.PenalisedComplexity(), scale=ps.PenalisedComplexity()), ps.InverseGamma()),
+        (
+            ps.MaternPrior(1.5, length=ps.PenalisedComplexity(), scale=ps.PenalisedComplexity()),
+            ps.InverseGamma(),
+        ),
         (ps.SeriesPrior(ps.LogNormal(1.5, 0.3), terms=8), SIGMA),
         (ps.Positive(ps.MaternPrior(length=0.3, scale=0.5), level=0.0), SIGMA),
         (ps.MaternPrior(length=0.3), ps.StudentT()),
@@ -69,7 +82,15 @@ def test_the_prior_and_forward_map_go_into_a_users_model():
 @pytest.mark.parametrize("form", ["fast", "plain"])
 def test_other_models_have_a_finite_density(prior, noise, form):
     model = small_problem(prior, noise, dim=1).to_pymc(form)
-    point = {v.name: np.zeros(v.type.shape if None not in v.type.shape else len(model.coords[model.named_vars_to_dims[rv.name][0]])) for rv, v in model.rvs_to_values.items() if rv in model.free_RVs}
+    point = {
+        v.name: np.zeros(
+            v.type.shape
+            if None not in v.type.shape
+            else len(model.coords[model.named_vars_to_dims[rv.name][0]])
+        )
+        for rv, v in model.rvs_to_values.items()
+        if rv in model.free_RVs
+    }
     assert np.isfinite(model.logp().eval(point, mode="FAST_COMPILE", on_unused_input="ignore"))
 
 
@@ -82,6 +103,8 @@ def test_arviz_works_on_every_fit(method):
     assert float(az.rhat(idata, var_names=["sigma"])["sigma"]) < 1.01
     assert float(az.ess(idata, var_names=["sigma"])["sigma"]) > 1000
     loo = az.loo(idata)
-    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(fit.loo().elpd, abs=1.5)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
+        fit.loo().elpd, abs=1.5
+    )
     assert fit._predictive.loo().elpd == pytest.approx(fit.loo().elpd, abs=1.5)
     assert az.plot_trace(idata, var_names=["sigma"]) is not None

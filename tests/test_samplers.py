@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT, SIGMA, small_problem
 
 import pm_source as ps
 from pm_source import study
 from pm_source.inference import gibbs
+from support import ROOT, SIGMA, small_problem
 
 # Both give NUTS 32 directions, so they share its compiled code.
 PRIORS = [ps.SeriesPrior(1.5, scale=5, terms=32), ps.MaternPrior(1.5, length=0.3, scale=0.5)]
@@ -20,7 +20,9 @@ def problem_with(prior, noise):
     return small_problem(prior, noise, count=32 if isinstance(prior, ps.MaternPrior) else 200)
 
 
-@pytest.mark.parametrize("noise", [SIGMA, ps.InverseGamma(3, 2 * SIGMA**2)], ids=["known", "unknown"])
+@pytest.mark.parametrize(
+    "noise", [SIGMA, ps.InverseGamma(3, 2 * SIGMA**2)], ids=["known", "unknown"]
+)
 @pytest.mark.parametrize("prior", PRIORS, ids=["series", "matern"])
 def test_both_samplers_pass(prior, noise):
     problem = problem_with(prior, noise)
@@ -32,24 +34,41 @@ def test_both_samplers_pass(prior, noise):
 @pytest.mark.parametrize("dim", [1, 3])
 def test_both_samplers_pass_in_other_dimensions(dim):
     problem = small_problem(PRIORS[0], ps.InverseGamma(), count=200, dim=dim)
-    assert ps.compare(problem.fit(), problem.fit("gibbs", seed=1), problem.fit("nuts", seed=1)).passed
+    assert ps.compare(
+        problem.fit(), problem.fit("gibbs", seed=1), problem.fit("nuts", seed=1)
+    ).passed
 
 
 def test_both_samplers_pass_with_a_free_level_and_an_unknown_flux():
-    closed = ps.EllipticPDE(small_problem().pde.domain, boundary={"left": ps.Neumann(ps.Gaussian(0, 0.3)), "default": ps.Neumann(0)})
-    problem = ps.SourceProblem(closed, small_problem(count=150).readings, PRIORS[1], ps.InverseGamma())
-    result = ps.compare(problem.fit(), problem.fit("gibbs", seed=1, draws=4000), problem.fit("nuts", seed=1))
+    closed = ps.EllipticPDE(
+        small_problem().pde.domain,
+        boundary={"left": ps.Neumann(ps.Gaussian(0, 0.3)), "default": ps.Neumann(0)},
+    )
+    problem = ps.SourceProblem(
+        closed, small_problem(count=150).readings, PRIORS[1], ps.InverseGamma()
+    )
+    result = ps.compare(
+        problem.fit(), problem.fit("gibbs", seed=1, draws=4000), problem.fit("nuts", seed=1)
+    )
     assert result.passed, result
 
 
 def distorted(fit, sigma=1.0, variance=1.0):
     draws = fit._draws
     mean = draws.coefficients.mean(axis=(0, 1))
-    wrong = replace(draws, coefficients=mean + np.sqrt(variance) * (draws.coefficients - mean), scalars={"sigma": sigma * draws.scalars["sigma"]})
+    wrong = replace(
+        draws,
+        coefficients=mean + np.sqrt(variance) * (draws.coefficients - mean),
+        scalars={"sigma": sigma * draws.scalars["sigma"]},
+    )
     return ps.Fit(replace(fit._record, outcome=replace(fit._outcome, posterior=wrong, draws=wrong)))
 
 
-@pytest.mark.parametrize("fault", [{"sigma": 1.05}, {"sigma": 0.95}, {"variance": 1.2}, {"variance": 0.8}, {"variance": np.nan}], ids=str)
+@pytest.mark.parametrize(
+    "fault",
+    [{"sigma": 1.05}, {"sigma": 0.95}, {"variance": 1.2}, {"variance": 0.8}, {"variance": np.nan}],
+    ids=str,
+)
 def test_compare_fails_a_wrong_sampler(fault):
     problem = problem_with(PRIORS[0], ps.InverseGamma())
     exact, sampled = problem.fit(), problem.fit("gibbs", seed=2)
@@ -66,7 +85,12 @@ def test_a_short_run_warns_and_does_not_pass():
 
 @pytest.mark.parametrize("method, replicates", [("exact", 200), ("gibbs", 200), ("nuts", 60)])
 def test_calibration_passes_a_right_sampler(method, replicates):
-    result = study.calibrate(problem_with(PRIORS[0], ps.InverseGamma(3, 2 * SIGMA**2)), method, replicates=replicates, seed=0)
+    result = study.calibrate(
+        problem_with(PRIORS[0], ps.InverseGamma(3, 2 * SIGMA**2)),
+        method,
+        replicates=replicates,
+        seed=0,
+    )
     assert result.passed, result
     assert len(result.plot().axes) == len(result.ranks) == 5
 
@@ -79,7 +103,9 @@ def test_calibration_catches_a_wrong_sampler(monkeypatch):
         return z, beta, 1.1 * variance
 
     monkeypatch.setattr(gibbs, "sweep", inflated)
-    assert not study.calibrate(problem_with(PRIORS[0], ps.InverseGamma(3, 2 * SIGMA**2)), replicates=200, seed=0).passed
+    assert not study.calibrate(
+        problem_with(PRIORS[0], ps.InverseGamma(3, 2 * SIGMA**2)), replicates=200, seed=0
+    ).passed
 
 
 def test_a_seed_gives_the_same_draws_in_another_process_and_chains_differ(tmp_path):

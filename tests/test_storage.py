@@ -2,16 +2,22 @@ import arviz as az
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, SIGMA, simulate, small_problem, unit_domain
 
 import pm_source as ps
+from support import ROOT, SIGMA, simulate, small_problem, unit_domain
 
 STORED = ROOT / "tests/data"
 
 
 def answers(fit):
     points = [[0.3, 0.4], [0.8, 0.1]]
-    numbers = [fit.source(points), fit.solution(points), fit.integral("west"), fit.noise, fit.loo().elpd]
+    numbers = [
+        fit.source(points),
+        fit.solution(points),
+        fit.integral("west"),
+        fit.noise,
+        fit.loo().elpd,
+    ]
     numbers += [fit.band(points), fit.exceedance(0.1), fit.design(2).variance, fit.log_evidence]
     return np.concatenate([np.ravel(part) for part in numbers])
 
@@ -28,13 +34,18 @@ def answers(fit):
 def test_a_loaded_fit_answers_as_the_saved_one(tmp_path, prior, noise, boundary, method):
     domain = unit_domain().with_regions(west=lambda x, y: x < 0.5)
     pde = ps.EllipticPDE(domain, lambda x, y: 1 + x, boundary=boundary)
-    fit = ps.SourceProblem(pde, simulate(ps.EllipticPDE(domain)), prior, noise).fit(method, seed=0, draws=100)
+    fit = ps.SourceProblem(pde, simulate(ps.EllipticPDE(domain)), prior, noise).fit(
+        method, seed=0, draws=100
+    )
     fit.save(tmp_path / "first.nc")
     ps.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
     loaded = ps.load(tmp_path / "second.nc")
     assert np.allclose(answers(loaded), answers(fit), rtol=1e-9)
     assert repr(loaded) == repr(fit)
-    assert np.array_equal(az.from_netcdf(tmp_path / "first.nc").posterior["coefficients"], loaded.idata.posterior["coefficients"])
+    assert np.array_equal(
+        az.from_netcdf(tmp_path / "first.nc").posterior["coefficients"],
+        loaded.idata.posterior["coefficients"],
+    )
 
 
 def test_the_stored_file_of_version_1_still_opens():

@@ -23,7 +23,10 @@ def read(folder, content, **options):
 
 
 VARIANTS = {
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
     "code page": ("Température\n" + CLEAN).encode("cp1252"),
     "old line ends": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -78,7 +81,9 @@ def test_the_decimal_mark_can_be_given_or_shown_by_other_columns(tmp_path):
 
 
 def test_a_code_page_is_found_from_the_column_asked_for(tmp_path):
-    assert read(tmp_path, CLEAN.replace("value", "напор").encode("cp1251"), value="напор") == EXPECTED
+    assert (
+        read(tmp_path, CLEAN.replace("value", "напор").encode("cp1251"), value="напор") == EXPECTED
+    )
 
 
 def test_missing_values_and_their_codes_are_reported(tmp_path):
@@ -92,7 +97,13 @@ def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
     book.active.append(["Notes only"])
     page = book.create_sheet("Wells")
-    for row in (["A title"], [], ["Site", "X", "Y", "Head", "Accuracy"], ["a", *EXPECTED[0], 1], ["b", "0.75", 0.125, -0.002, 2]):
+    for row in (
+        ["A title"],
+        [],
+        ["Site", "X", "Y", "Head", "Accuracy"],
+        ["a", *EXPECTED[0], 1],
+        ["b", "0.75", 0.125, -0.002, 2],
+    ):
         page.append(row)
     book.save(path)
     readings = ps.Readings.read(path, value="head", sd="accuracy", name="site")
@@ -124,11 +135,18 @@ NUMBERS = st.floats(-1e12, 1e12)
     pad=st.sampled_from(["{}", " {} ", '"{}"']),
     end=st.sampled_from(["\n", "\r\n", "\n\n"]),
 )
-def test_any_dialect_is_read_exactly_or_called_ambiguous(tmp_path_factory, rows, dialect, encoding, order, top, pad, end):
-    lines = [["X", "y", "Value"], *([repr(v).replace(".", dialect[1]) for v in row] for row in rows)]
+def test_any_dialect_is_read_exactly_or_called_ambiguous(
+    tmp_path_factory, rows, dialect, encoding, order, top, pad, end
+):
+    lines = [
+        ["X", "y", "Value"],
+        *([repr(v).replace(".", dialect[1]) for v in row] for row in rows),
+    ]
     text = top + end.join(dialect[0].join(pad.format(line[i]) for i in order) for line in lines)
     try:
-        assert read(tmp_path_factory.getbasetemp(), text.encode(encoding)) == [list(row) for row in rows]
+        assert read(tmp_path_factory.getbasetemp(), text.encode(encoding)) == [
+            list(row) for row in rows
+        ]
     except ValueError as error:
         assert dialect[1] == "," and "could mean" in str(error)
 
@@ -141,14 +159,21 @@ def test_any_text_is_read_or_refused_with_a_message(tmp_path_factory, text):
         assert "table.csv" in str(error)
 
 
-OUTER, HOLE = [[0, 0], [2, 0], [2, 1], [0, 1], [0, 0]], [[0.5, 0.25], [1, 0.25], [1, 0.75], [0.5, 0.75], [0.5, 0.25]]
+OUTER, HOLE = (
+    [[0, 0], [2, 0], [2, 1], [0, 1], [0, 0]],
+    [[0.5, 0.25], [1, 0.25], [1, 0.75], [0.5, 0.75], [0.5, 0.25]],
+)
 POLYGON = {"type": "Polygon", "coordinates": [OUTER, HOLE]}
-RINGS = "ring,x,y\n" + "".join(f"{i},{x},{y}\n" for i, ring in enumerate([OUTER, HOLE]) for x, y in ring)
+RINGS = "ring,x,y\n" + "".join(
+    f"{i},{x},{y}\n" for i, ring in enumerate([OUTER, HOLE]) for x, y in ring
+)
 OUTLINES = {
     "a.csv": RINGS,
     "b.csv": "Outline\n" + RINGS.upper().replace(",", ";").replace(".", ","),
     "a.geojson": json.dumps(POLYGON),
-    "b.json": json.dumps({"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": POLYGON}]}),
+    "b.json": json.dumps(
+        {"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": POLYGON}]}
+    ),
     "a.wkt": "SRID=25832;POLYGON Z ((0 0 5, 2 0 5, 2 1 5, 0 1 5, 0 0 5), (.5 .25 5, 1 .25 5, 1 .75 5, .5 .75 5, .5 .25 5))",
 }
 

@@ -9,12 +9,12 @@ from scipy.special import gamma
 
 from pm_source import checks, limits
 from pm_source.checks import Array
-from pm_source.threads import one_thread
 from pm_source.fem import assembly, boundary
 from pm_source.fem.domain import Domain
 from pm_source.fem.solvers import factorise
 from pm_source.fem.space import MeshFunction, Space
 from pm_source.fem.system import System
+from pm_source.threads import one_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,10 @@ def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
     else:
         shift = -0.1 if system.floating.size else 0.0
         shifted = (system.matrix / unit - shift * system.mass) / weight
-        solver, loads = factorise(shifted, free, system.space, many=False), np.zeros((system.space.size, 1))
+        solver, loads = (
+            factorise(shifted, free, system.space, many=False),
+            np.zeros((system.space.size, 1)),
+        )
 
         def solve(load: Array) -> Array:
             loads[free, 0] = load
@@ -105,7 +108,9 @@ def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
 
         inverse = LinearOperator(mass.shape, solve, dtype=float)
         with one_thread():
-            values, vectors = eigsh(stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-9)
+            values, vectors = eigsh(
+                stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-9
+            )
     order = np.argsort(values)
     vectors = vectors[:, order] * np.sign(start @ vectors[:, order])
     vectors[:, 0] *= np.sign(vectors[:, 0].sum())

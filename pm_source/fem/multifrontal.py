@@ -12,8 +12,8 @@ from scipy.linalg import blas, lapack
 
 from pm_source import limits, progress
 from pm_source.checks import Array
-from pm_source.threads import one_thread
 from pm_source.fem.space import Space
+from pm_source.threads import one_thread
 
 _LEAF = {2: 100, 3: 400}  # unknowns in a part that is not cut further
 _MOST_CUTS = 48

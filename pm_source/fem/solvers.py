@@ -21,7 +21,12 @@ class Solver(Protocol):
 
 
 def factorise(
-    matrix: sparse.csr_array, free: Array, space: Space, *, symmetric: bool = True, many: bool = True
+    matrix: sparse.csr_array,
+    free: Array,
+    space: Space,
+    *,
+    symmetric: bool = True,
+    many: bool = True,
 ) -> Solver:
     """`many` says whether solves will come in blocks of columns, or one after another."""
     if not len(free):

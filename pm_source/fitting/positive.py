@@ -22,6 +22,7 @@ from pm_source.inference.draws import Draws
 from pm_source.inference.laplace import Mode, find_mode, softplus
 from pm_source.priors.base import Family
 from pm_source.results.record import Outcome
+from pm_source.threads import one_thread
 
 SOFTNESS = 0.25  # the width of the link's bend, over the scale
 _LEFT_OUT = 3e-3  # the share of any node's prior variance that the root may leave out
@@ -81,6 +82,7 @@ class PositiveEngine(TextbookEngine):
         return _BALANCE * np.linalg.norm(self.observation.inflows, axis=1)
 
     @cached_property
+    @one_thread()
     def tuned(self) -> Tuned:
         family, pilot = self.family, self.pilot
         matrix, nuisance, data, outside = self._linear
@@ -150,7 +152,7 @@ class PositiveEngine(TextbookEngine):
         x = pymc_terms.standard_normal(
             "seen",
             "direction",
-            len(axes),
+            len(curvature),
             inputs("mode", tuned.mode.x @ axes),
             inputs("sd", curvature**-0.5),
         )
@@ -170,7 +172,8 @@ class PositiveEngine(TextbookEngine):
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
         curvature, axes = np.linalg.eigh(self.tuned.mode.hessian)
-        return axes, curvature.clip(1)
+        spare = -len(axes) % 128  # idle directions, so that similar problems share compiled code
+        return np.pad(axes, [(0, 0), (0, spare)]), np.pad(curvature, (0, spare)).clip(1)
 
     def run(self, options: Options) -> Outcome:
         import pymc as pm

@@ -9,8 +9,8 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import logsumexp
 
 from pm_source.checks import Array
-from pm_source.threads import one_thread
 from pm_source.distributions import Distribution, Hyper
+from pm_source.threads import one_thread
 
 FLAT = 1.0  # a difference in log evidence that tells nothing
 _DEPTH = 20.0  # quadrature stops where the log density has fallen by this much

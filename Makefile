@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+.PHONY: setup demo test test-slow lint bench bench-accuracy
+
+setup: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+demo: setup
+	$(BIN)/pm-source demo --out results/demo
+
+test: setup
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow --dist load
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# CUQIpy pins ArviZ below 1, so it gets an environment of its own.
+.venv-cuqipy/installed:
+	$(PYTHON) -m venv .venv-cuqipy
+	.venv-cuqipy/bin/python -m pip install --quiet --disable-pip-version-check "cuqipy==1.5.1"
+	touch $@
+
+bench: setup .venv-cuqipy/installed
+	CUQIPY_PYTHON=.venv-cuqipy/bin/python $(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/scale.py
+
+bench-accuracy: setup
+	$(BIN)/python benchmarks/accuracy.py

@@ -1,0 +1,96 @@
+"""The models, the documents' examples and the notebooks all run."""
+
+import re
+import runpy
+import shutil
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+from pm_source.io.model_file import read_model
+from pm_source.study import benchmark
+from support import ROOT
+
+DOCUMENTS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(path, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["series", "matern", "unknown_noise"])
+def test_a_model_agrees_with_the_exact_posterior(name):
+    comparison = runpy.run_path(ROOT / f"models/{name}.py", run_name="__main__")["comparison"]
+    assert comparison.passed, comparison
+
+
+@pytest.mark.slow
+def test_the_sensor_bias_is_recovered():
+    names = runpy.run_path(ROOT / "models/sensor_bias.py", run_name="__main__")
+    assert abs(names["found"].mean() - names["true_bias"]) < 4 * names["found"].std() < 5e-4
+
+
+def test_the_model_files_readings_are_those_that_the_script_makes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "models/simulate.py", run_name="__main__")
+    for name in ("benchmark.csv", "plume.csv"):
+        made, kept = (
+            np.loadtxt(f / name, delimiter=",", skiprows=1) for f in (tmp_path, ROOT / "models")
+        )
+        assert np.allclose(made, kept, atol=2e-6)
+
+
+def test_the_benchmarks_model_file():
+    assert benchmark.error(read_model(ROOT / "models/benchmark.toml").problem.fit()) < 1.2 * 0.099
+
+
+def test_the_plumes_model_file():
+    fit = read_model(ROOT / "models/plume.toml").problem.fit()
+    assert np.linalg.norm(fit.domain.nodes[fit.source().mean.argmax()] - [1, 1.2]) < 0.15
+    for estimate, truth in ((fit.integral(lambda x, y: x < 2), 1), (fit.boundary("left"), 0.05)):
+        assert abs(estimate.mean - truth) < 4 * estimate.sd
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in DOCUMENTS if blocks(p, "python")], ids=lambda p: p.name
+)
+def test_a_documents_python_runs(path, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text("\n".join(blocks(path, "python")), encoding="utf-8")
+    assert runpy.run_path("example.py")["fit"].integral().sd > 0
+
+
+@pytest.mark.parametrize(
+    "text", [text for path in DOCUMENTS for text in blocks(path, "toml")], ids=len
+)
+def test_a_documents_model_file_is_valid(text, tmp_path):
+    shutil.copy(ROOT / "models/plume.csv", tmp_path)
+    (tmp_path / "model.toml").write_text(text, encoding="utf-8")
+    assert len(read_model(tmp_path / "model.toml").problem.readings) == 250
+
+
+@pytest.mark.parametrize("path", DOCUMENTS, ids=lambda path: path.name)
+def test_a_documents_links_lead_somewhere(path):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_stored_small_with_its_pictures(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        return sum(
+            "image/png" in out.get("data", {})
+            for c in notebook.cells
+            for out in c.get("outputs", [])
+        )
+
+    notebook = nbformat.read(path, 4)
+    assert pictures(notebook) and path.stat().st_size < 600_000
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=900))
