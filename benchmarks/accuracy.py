@@ -272,8 +272,8 @@ def aquifer():
         text = text.replace(f'"{name}"', repr((folder / name).as_posix()))
     conditions = {
         "closed": "neumann = 0.0",
-        "unknown flux: 0 ± 0.01, length 20 km": "neumann = { mean = 0, sd = 0.01, length = 2e4 }",
-        "unknown head: 1300 ± 300 m, length 20 km": "dirichlet = { mean = 1300, sd = 300, length = 2e4 }",
+        "unknown flux: 0 ± 0.01": "neumann = { mean = 0, sd = 0.01, length = 2e4 }",
+        "unknown head: 1300 ± 300 m": "dirichlet = { mean = 1300, sd = 300, length = 2e4 }",
     }
     for label, condition in conditions.items():
         with tempfile.TemporaryDirectory() as scratch:

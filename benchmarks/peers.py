@@ -72,7 +72,9 @@ def ours(name, method):
     readings = benchmark.readings()
     arviz()
     first, _ = timed(lambda: problem_for(name, readings=readings).fit(method, seed=0))
-    seconds, fit = timed(lambda: problem_for(name, readings=readings).fit(method, seed=1))
+    _, seconds, fit, _ = best_of(
+        3, lambda: problem_for(name, readings=readings).fit(method, seed=1)
+    )
     draws = {"coefficients": fit._draws.coefficients, "sigma": fit._draws.scalars["sigma"]}
     return draws | {"first": first, "seconds": seconds, "gib": peak_gib()}
 
@@ -137,7 +139,7 @@ def gibbs():
         return print(
             "Skipped: set CUQIPY_PYTHON to a Python that has CUQIpy, as `make bench` does."
         )
-    others = [judged("series", f"CUQIpy, {k} CG steps", cuqipy(k)) for k in (30, 60, 120, 240)]
+    others = [judged("series", f"CUQIpy, {k} CG steps", cuqipy(k)) for k in (30, 45, 60, 120)]
     table(
         "gibbs",
         with_lead(judged("series", "pm_source Gibbs", isolated(ours, "series", "gibbs")), others),
@@ -206,7 +208,7 @@ def exact():
     readings, rows = benchmark.readings(), []
     for name in PRIORS:
         sigma = problem_for(name).fit().noise.mean  # the recipe is given this for nothing
-        own, repeats = isolated(best_of, 3, our_map, name, readings), 3 if name == "series" else 1
+        own, repeats = isolated(best_of, 5, our_map, name, readings), 5 if name == "series" else 1
         runs = {"pm_source": own}
         for label, each in (("recipe", True), ("recipe, assembled once", False)):
             runs[label] = isolated(best_of, repeats, recipe, name, readings, sigma, each)

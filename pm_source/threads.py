@@ -5,7 +5,7 @@ operations, or beside other busy threads, that costs many times what it gains.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from threading import Lock
 from typing import Any
@@ -29,3 +29,8 @@ def one_thread() -> Iterator[None]:
         with _lock:
             if limiter := _holders.pop():
                 limiter.restore_original_limits()
+
+
+def threads_for(operations: float) -> AbstractContextManager[None]:
+    """One thread, unless a single call makes about this many multiplications and they are many."""
+    return one_thread() if operations < 3e8 else nullcontext()

@@ -52,7 +52,8 @@ def model(tmp_path):
         ),
         (
             {
-                "boundary": "left = { robin = { h = 2, g = 'y' } }\ntop = { neumann = 1 }\ndefault = { dirichlet = { mean = 0, sd = 1, length = 2 } }"
+                "boundary": "left = { robin = { h = 2, g = 'y' } }\ntop = { neumann = 1 }\n"
+                "default = { dirichlet = { mean = 0, sd = 1, length = 2 } }"
             },
             {
                 "boundary": {

@@ -174,7 +174,8 @@ OUTLINES = {
     "b.json": json.dumps(
         {"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": POLYGON}]}
     ),
-    "a.wkt": "SRID=25832;POLYGON Z ((0 0 5, 2 0 5, 2 1 5, 0 1 5, 0 0 5), (.5 .25 5, 1 .25 5, 1 .75 5, .5 .75 5, .5 .25 5))",
+    "a.wkt": "SRID=25832;POLYGON Z ((0 0 5, 2 0 5, 2 1 5, 0 1 5, 0 0 5), "
+    "(.5 .25 5, 1 .25 5, 1 .75 5, .5 .75 5, .5 .25 5))",
 }
 
 

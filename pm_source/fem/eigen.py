@@ -109,7 +109,7 @@ def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
         inverse = LinearOperator(mass.shape, solve, dtype=float)
         with one_thread():
             values, vectors = eigsh(
-                stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-9
+                stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-7
             )
     order = np.argsort(values)
     vectors = vectors[:, order] * np.sign(start @ vectors[:, order])

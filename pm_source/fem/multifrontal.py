@@ -4,7 +4,6 @@ SuperLU solves one column at a time and fills in badly in 3D, and the libraries 
 have no portable wheels. Here all the arithmetic is on dense blocks, many columns at once.
 """
 
-from contextlib import nullcontext
 
 import numpy as np
 from scipy import sparse
@@ -13,11 +12,10 @@ from scipy.linalg import blas, lapack
 from pm_source import limits, progress
 from pm_source.checks import Array
 from pm_source.fem.space import Space
-from pm_source.threads import one_thread
+from pm_source.threads import threads_for
 
 _LEAF = {2: 100, 3: 400}  # unknowns in a part that is not cut further
 _MOST_CUTS = 48
-_WORTH_THREADS = 1000  # the size of a block
 
 
 class Multifrontal:
@@ -43,7 +41,7 @@ class Multifrontal:
             while updates:
                 touched, update = updates.pop()
                 _add(front, position[touched], update)
-            with one_thread() if len(front) < _WORTH_THREADS else nullcontext():
+            with threads_for(len(front) ** 2 * (stop - start)):
                 gains, update = _eliminate(front, stop - start)
             self._steps.append((slice(start, stop), index, gains))
             if len(update):

@@ -22,6 +22,7 @@ from pm_source.inference.observation import Observation
 from pm_source.inference.spectrum import Spectrum
 from pm_source.priors.base import Family
 from pm_source.results.record import Outcome
+from pm_source.threads import threads_for
 
 _EXACT_DRAW_BYTES = 96 * limits.MIB
 
@@ -145,7 +146,9 @@ class GaussianEngine(TextbookEngine):
 
     @cached_property
     def learned(self) -> learning.Learned:
-        return learning.learn(self.compression, self.shape, [self.case])
+        size = self.observation.forward.size
+        with threads_for(size * min(size, len(self.values)) * self.observation.probes.shape[1]):
+            return learning.learn(self.compression, self.shape, [self.case])
 
     @property
     def factorisation(self) -> Factorisation:
@@ -180,7 +183,7 @@ class GaussianEngine(TextbookEngine):
         if options.method == "exact":
             affordable = _EXACT_DRAW_BYTES // (8 * options.chains * (size + len(self.values)))
             return options.resolved(size, int(np.clip(affordable, 25, 1000)), 0)
-        return options.resolved(size, 2000, 500)
+        return options.resolved(size, 2000, 200 if options.method == "gibbs" else 500)
 
     def run(self, options: Options) -> Outcome:
         options = self.defaults(options)

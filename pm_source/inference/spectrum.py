@@ -122,9 +122,8 @@ class Conditional:
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         directions, unknowns = self.spectrum.nuisance.shape
-        return self.draw(
-            rng.standard_normal((count, directions)), rng.standard_normal((count, unknowns))
-        )
+        noise = rng.standard_normal((count, directions + unknowns))
+        return self.draw(noise[:, :directions], noise[:, directions:])
 
 
 def conditional_draws(

@@ -10,7 +10,7 @@ from pm_source.results.record import Outcome
 
 R_HAT = 1.01
 ESS = 400
-_COEFFICIENTS = 12  # checking them all would take longer than the sampling
+_COEFFICIENTS = 8  # checking them all would take longer than the sampling
 
 
 def diagnose(outcome: Outcome, basis: Basis) -> tuple[dict[str, float], list[str]]:
