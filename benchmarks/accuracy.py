@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import main, table, timed
+from measuring import isolated, main, table, timed
 from peers import kernel
 from scipy.spatial.distance import cdist
 
@@ -50,7 +50,7 @@ def positive_row(count, source, regions):
     space, runs = benchmark.pde()._system.space, []
     for seed in SEEDS:
         readings = benchmark.readings(count, seed=seed, f=source)
-        seconds, found = timed(fit, readings, ps.Positive(ps.MaternPrior()), seed=seed)
+        found = fit(readings, ps.Positive(ps.MaternPrior()), seed=seed)
         gaussian = fit(readings, ps.MaternPrior())
         covered = [
             holds(found.integral(psi), space.integrals(psi, times=source).sum()) for psi in regions
@@ -59,13 +59,12 @@ def positive_row(count, source, regions):
             [
                 benchmark.error(found, source),
                 benchmark.error(gaussian, source),
-                seconds,
                 found.diagnostics["r_hat"],
                 found.diagnostics["divergences"],
                 *covered,
             ]
         )
-    errors, gaussian, seconds, r_hat, divergences, *covered = np.transpose(runs)
+    errors, gaussian, r_hat, divergences, *covered = np.transpose(runs)
     row = {
         "source": source.__name__,
         "n": count,
@@ -77,7 +76,6 @@ def positive_row(count, source, regions):
     )
     row["intervals that hold, of 10"] = ", ".join(f"{hits.sum():.0f}" for hits in covered)
     row |= {
-        "median s": np.median(seconds),
         "worst R-hat": f"{r_hat.max():.3f}",
         "divergences": divergences.sum(),
     }
@@ -89,6 +87,15 @@ def positive():
     """Intervals are for the total, and for the mass in the strip that holds each bump."""
     regions = [1.0, lambda x, y: x < -0.22, lambda x, y: np.abs(x) < 0.22, lambda x, y: x > 0.22]
     table("positive", [positive_row(count, benchmark.source, regions) for count in PAPER_BEST])
+
+
+def two_positive_fits():
+    readings, prior = benchmark.readings(500), ps.Positive(ps.MaternPrior())
+    return {label: timed(fit, readings, prior)[0] for label in ("first call, s", "warm, s")}
+
+
+def positive_time():
+    table("positive_time", [isolated(two_positive_fits)])
 
 
 def other_sources():
@@ -140,15 +147,15 @@ def points():
 
         field = fine.solve(narrow_bumps)(sensors)
         readings = ps.Readings(sensors, field + rng.normal(0, 0.02 * field.max(), 200))
-        seconds, found = timed(fit, readings, ps.PointSources(), seed=seed)
+        found = fit(readings, ps.PointSources(), seed=seed)
         sources = found.sources()
         distances = cdist(places, [source.location.mean for source in sources])
         covered = sum(
             holds(sources[j].strength, s)
             for j, s in zip(distances.argmin(axis=1), strengths, strict=True)
         )
-        runs.append([len(sources) == 3, distances.min(axis=1).max(), covered, seconds])
-    three, worst, covered, seconds = np.transpose(runs)
+        runs.append([len(sources) == 3, distances.min(axis=1).max(), covered])
+    three, worst, covered = np.transpose(runs)
     row = {
         "exactly three found, of 10": three.sum(),
         "all within 0.05, of 10": np.sum(worst < 0.05),
@@ -156,7 +163,12 @@ def points():
     }
     table(
         "points",
-        [row | {"strengths covered, of 30": covered.sum(), "median s": np.median(seconds)}],
+        [
+            row
+            | {
+                "strengths covered, of 30": covered.sum(),
+            }
+        ],
     )
 
 
@@ -296,4 +308,6 @@ def aquifer():
 
 
 if __name__ == "__main__":
-    main([aquifer, sensors, points, faults, hierarchy, positive, other_sources, chip])
+    main(
+        [aquifer, sensors, points, faults, hierarchy, positive, positive_time, other_sources, chip]
+    )

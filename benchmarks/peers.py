@@ -208,10 +208,16 @@ def exact():
     readings, rows = benchmark.readings(), []
     for name in PRIORS:
         sigma = problem_for(name).fit().noise.mean  # the recipe is given this for nothing
-        own, repeats = isolated(best_of, 5, our_map, name, readings), 5 if name == "series" else 1
-        runs = {"pm_source": own}
-        for label, each in (("recipe", True), ("recipe, assembled once", False)):
-            runs[label] = isolated(best_of, repeats, recipe, name, readings, sigma, each)
+        calls = {
+            "pm_source": (5, our_map, name, readings),
+            "recipe": (1, recipe, name, readings, sigma, True),
+            "recipe, assembled once": (1, recipe, name, readings, sigma, False),
+        }
+        # In turns, so that a slow spell of the machine does not fall on one of them.
+        count = 6 if name == "series" else 2
+        turns = [{k: isolated(best_of, *call) for k, call in calls.items()} for _ in range(count)]
+        runs = {k: min((turn[k] for turn in turns), key=lambda run: run[1]) for k in calls}
+        own = runs["pm_source"]
         inner = own[2][1] > 0
         for label, (first, seconds, found, gib) in runs.items():
             gap = np.abs(np.subtract(found, own[2])[:, inner] / own[2][1][inner]).max()

@@ -126,8 +126,19 @@ def superlu(case, tuned):
 def solves():
     case = Case(100_000, 300, 1, prior=benchmark.MATERN)
     row = measured(case)
-    for label, tuned in (("default", False), ("tuned", True)):
-        row[f"times {label} SuperLU"] = row["seconds"] / isolated(superlu, case, tuned)
+    # The best of three turns, so that a slow spell of the machine does not fall on one side.
+    turns = [
+        [
+            isolated(fitted, case, readings_for(case))[0],
+            *(isolated(superlu, case, t) for t in (False, True)),
+        ]
+        for _ in range(3)
+    ]
+    row["seconds"], default, tuned = np.min(turns, axis=0)
+    row |= {
+        "times default SuperLU": row["seconds"] / default,
+        "times tuned": row["seconds"] / tuned,
+    }
     table("solves", [row])
 
 

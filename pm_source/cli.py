@@ -118,6 +118,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="also write the reference's report, with the comparison",
     )
+    rank = command("rank", "order models of the same readings, best first", None, "seed")
+    rank.add_argument("files", type=Path, nargs="+", metavar="FILE", help="models or saved fits")
+    rank.add_argument("--by", choices=["loo", "evidence"], default="loo")
     design = command("design", "choose where to measure next", "results", "readings", "seed")
     design.add_argument("file", type=Path, metavar="FILE", help="a model file or a saved fit")
     design.add_argument("-k", "--count", type=int, help="how many sensors (default: 10)")

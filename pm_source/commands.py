@@ -21,6 +21,8 @@ from pm_source.results.report import Report, rounded
 from pm_source.results.storage import load
 from pm_source.study import benchmark
 
+_DESIGN: dict[str, Any] = {"count": 10}
+
 
 def demo(out: Path, seed: int | None) -> int:
     outputs.require_room(out, outputs.FIT_FILES)
@@ -72,7 +74,7 @@ def check(model: Path, out: Path, readings: Path | None) -> None:
 def fit(model: Path, out: Path, readings: Path | None, **options: Any) -> None:
     found = _read(model, readings, out, outputs.FIT_FILES)
     result = found.problem.fit(**found.fit | _given(options))
-    _finish(Report(result, found.title, found.level, found.integrals), out)
+    _finish(_report(found, result), out)
 
 
 def compare(files: list[Path], out: Path | None, readings: Path | None, **options: Any) -> int:
@@ -84,7 +86,7 @@ def compare(files: list[Path], out: Path | None, readings: Path | None, **option
                 "different seeds, and compare the two saved fits."
             )
         fits = _by_every_method(found.problem, found.fit | _given(options))
-        report = Report(fits[0], found.title, found.level, found.integrals)
+        report = _report(found, fits[0])
     else:
         _refuse_for_saved(readings=readings, **options)
         fits = [load(file) for file in files]
@@ -96,6 +98,18 @@ def compare(files: list[Path], out: Path | None, readings: Path | None, **option
     if out:
         _finish(report, out)
     return 0 if report.comparison.passed else 1
+
+
+def rank(files: list[Path], by: str, seed: int | None) -> None:
+    # All are read first, so that a mistake in the last does not cost the others' fits.
+    given = {str(file): load(file) if _is_saved_fit(file) else read_model(file) for file in files}
+    fits = {
+        name: item
+        if isinstance(item, Fit)
+        else item.problem.fit(**item.fit | _given({"seed": seed}))
+        for name, item in given.items()
+    }
+    print(comparison.rank(fits, by=by).to_string(float_format="{:.5g}".format))
 
 
 def design(
@@ -115,7 +129,7 @@ def design(
     else:
         found = _read(file, readings, out, outputs.DESIGN_FILES)
         domain = found.problem.pde.domain
-    options = {"count": 10} | (found.design if found else {}) | _given({"count": count})
+    options = _DESIGN | (found.design if found else {}) | _given({"count": count})
     checks.whole(options["count"], "count")
     if candidates:
         table = read_points(candidates, dim=domain.dim, valued=False)
@@ -147,6 +161,11 @@ def _read(path: Path, readings: Path | None, out: Path | None, names: Any) -> Mo
     if out:
         outputs.require_room(out, names, model.files)
     return model
+
+
+def _report(model: Model, result: Fit) -> Report:
+    chosen = result.design(**_DESIGN | model.design) if model.design else None
+    return Report(result, model.title, model.level, model.integrals, chosen)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -53,3 +53,11 @@ def posterior(G, C, y, noise):
 def covers_at_its_level(hits, level=0.95):
     """A binomial test that a correct method fails once in a thousand times."""
     return stats.binomtest(int(np.sum(hits)), len(hits), level).pvalue > 1e-3
+
+
+def assert_round_trip(fit, path):
+    fit.save(path)
+    loaded = ps.load(path)
+    assert np.array_equal(loaded.source(), fit.source())
+    assert (loaded.loo().elpd, repr(loaded)) == (fit.loo().elpd, repr(fit))
+    return loaded

@@ -30,6 +30,7 @@ def contents(folder):
 def test_a_newcomers_path_and_the_outputs(starter, tmp_path):
     starter.write_text(
         starter.read_text().replace("# level", "level").replace("# integrals", "integrals")
+        + "[design]\ncount = 2"
     )
     assert main(["check", "model.toml"]) == 0
     assert [path.name for path in (tmp_path / "results").iterdir()] == ["model.png"]
@@ -56,7 +57,7 @@ def test_a_newcomers_path_and_the_outputs(starter, tmp_path):
         meshio.read(out / "source.vtu").point_data["exceedance"], fit.exceedance(0.5)
     )
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="') == page.count('src="data:image/png') == 9
+    assert page.count('src="') == page.count('src="data:image/png') == 10
     assert "InverseGamma" in page
 
     assert main(["design", "o/posterior.nc", "-k", "3", "--psi", "x > 1", "--out", "d"]) == 0
@@ -65,7 +66,7 @@ def test_a_newcomers_path_and_the_outputs(starter, tmp_path):
     )
 
 
-def test_compare_sets_the_exit_status(tmp_path, capsys):
+def test_saved_fits_are_compared_and_ranked(tmp_path, capsys):
     for name, fit in {
         "a": small_problem().fit(draws=5),
         "b": small_problem().fit("gibbs", seed=0),
@@ -75,6 +76,9 @@ def test_compare_sets_the_exit_status(tmp_path, capsys):
     assert main(["compare", str(tmp_path / "a.nc"), str(tmp_path / "b.nc")]) == 0
     assert "gibbs" in capsys.readouterr().out
     assert main(["compare", str(tmp_path / "a.nc"), str(tmp_path / "c.nc")]) == 1
+    assert main(["rank", str(tmp_path / "c.nc"), str(tmp_path / "a.nc")]) == 0
+    ranking = capsys.readouterr().out
+    assert ranking.index("a.nc") < ranking.index("c.nc")
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,16 @@ def test_joint_statements_hold_at_their_level_under_the_dense_posterior():
     assert 5 < region.sum() <= np.sum(fit.exceedance(0.1) > 0.9)
 
 
+def test_a_band_from_few_draws_over_many_points_is_not_too_narrow():
+    problem = small_problem(ps.MaternPrior(0.5, length=0.1, scale=0.5))
+    fresh = problem.fit(seed=99).source_draws()
+    bands = [problem.fit(seed=seed, draws=25).band() for seed in range(20)]
+    held = [((b.lower < fresh) & (fresh < b.upper)).all(axis=1).mean() for b in bands]
+    assert np.mean(held) == pytest.approx(
+        0.95, abs=4 * np.sqrt(0.95 * 0.05 * (1 / 2000 + 1 / 4000))
+    )
+
+
 def with_sensors(problem, points):
     readings = ps.Readings(
         np.vstack([problem.readings.points, points]),

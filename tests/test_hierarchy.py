@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pm_source as ps
-from support import SIGMA, matern, small_problem
+from support import SIGMA, assert_round_trip, matern, small_problem
 
 MEDIANS = {"length": 0.3, "alpha": 1.5, "scale": 0.5, "sigma": SIGMA}
 
@@ -43,7 +43,7 @@ def quadrature(problem, shape_name, covariance, row):
 
 
 @pytest.mark.parametrize("shape_name", ["length", "alpha"])
-def test_a_full_hierarchy_matches_quadrature(shape_name):
+def test_a_full_hierarchy_matches_quadrature(shape_name, tmp_path):
     hyper = {name: log_normal(name) for name in (shape_name, "scale")}
     prior = (
         ps.MaternPrior(1.5, **hyper)
@@ -67,6 +67,8 @@ def test_a_full_hierarchy_matches_quadrature(shape_name):
     assert fit.diagnostics["divergences"] == 0
     assert fit.diagnostics["r_hat"] < 1.01
     assert 0.8 < fit.loo().coverage <= 1
+    loaded = assert_round_trip(fit, tmp_path / "fit.nc")
+    assert np.array_equal(loaded.idata.posterior[shape_name], posterior[shape_name])
 
 
 def test_automatic_priors_are_free_of_units():

@@ -7,15 +7,7 @@ from scipy import stats
 
 import pm_source as ps
 from pm_source.fitting.positive import SOFTNESS
-from support import SIGMA, bump, simulate, small_problem, unit_domain
-
-
-def assert_round_trip(fit, path):
-    fit.save(path)
-    loaded = ps.load(path)
-    assert np.array_equal(loaded.source(), fit.source())
-    assert (loaded.loo().elpd, repr(loaded)) == (fit.loo().elpd, repr(fit))
-    return loaded
+from support import SIGMA, assert_round_trip, bump, simulate, small_problem, unit_domain
 
 
 def assert_matches_weighted_prior(draws, prior_draws, log_weights):

@@ -4,7 +4,6 @@ SuperLU solves one column at a time and fills in badly in 3D, and the libraries 
 have no portable wheels. Here all the arithmetic is on dense blocks, many columns at once.
 """
 
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack

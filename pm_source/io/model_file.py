@@ -111,6 +111,8 @@ def read_model(path: PathName, *, readings: PathName | None = None) -> Model:
         }
     with reader.section("design") as table:
         design = dict(_keys(table, "it", ("count", "candidates", "psi", "sd")))
+        for key, check in (("count", checks.whole), ("sd", checks.positive)):
+            check(design.get(key, 1), key)
         if "psi" in design:
             design["psi"] = reader.weight(design["psi"], "psi")
         if "candidates" in design:

@@ -49,9 +49,11 @@ def require_room(folder: Path, names: Iterable[str], inputs: Iterable[Path] = ()
 def write_fit(report: Report, folder: Path) -> None:
     fit, loo = report.fit, report.fit.loo()
     columns = report.panels.nodal._asdict()
+    if joint := fit._draws.count >= simultaneous.draws_needed(0.95):
+        columns["band_lower"], columns["band_upper"] = fit.band()[2:]
     if report.level is not None:
         columns["exceedance"] = fit.exceedance(report.level)
-        if fit._draws.count >= simultaneous.draws_needed(0.95):
+        if joint:
             columns["excursion"] = fit.excursion(report.level).astype(int)
     readings = fit.readings
     labels = {k: v for k, v in (("row", readings._rows), ("name", readings.names)) if v is not None}

@@ -148,11 +148,11 @@ class Fit:
     def excursion(self, level: float, points: Any = None, *, prob: float = 0.95) -> Array:
         """A mask of points at all of which `f > level`, with joint probability `prob`."""
         level = checks.finite(level, "level")
-        return simultaneous.excursion(self._joint_values(points, prob), level, prob)
+        return simultaneous.excursion(*self._joint_values(points, prob), level, prob)
 
     def band(self, points: Any = None, *, prob: float = 0.95) -> Estimate:
         """Bounds that hold `f` at all the points at once, with probability `prob`."""
-        band = simultaneous.band(self._joint_values(points, prob), prob)
+        band = simultaneous.band(*self._joint_values(points, prob), prob)
         return band._replace(lower=band.lower.clip(0)) if "level" in self._outcome.priors else band
 
     def design(
@@ -278,6 +278,6 @@ class Fit:
         parts = [self._draws.values(*rows) for rows in blocks]
         return np.concatenate([np.empty((0, self._draws.count)), *parts])
 
-    def _joint_values(self, points: Any, prob: float) -> Array:
+    def _joint_values(self, points: Any, prob: float) -> tuple[Array, Estimate]:
         simultaneous.require_draws(self._draws.count, checks.probability(prob))
-        return self._values(self._source_rows(points))
+        return self._values(self._source_rows(points)), self.source(points)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pm_source.inference.estimate import Estimate
+from pm_source.inference.estimate import Estimate, from_draws
 from pm_source.results.comparison import Comparison
+from pm_source.results.design import Design
 from pm_source.results.fit import Fit
 from pm_source.results.pages import Page, show
 from pm_source.results.plots import Panels
@@ -23,6 +24,7 @@ class Report:
     title: str
     level: float | None = None
     integrals: dict[str, Any] = field(default_factory=dict)
+    design: Design | None = None
     comparison: Comparison | None = None
     truth: Any = None
 
@@ -34,7 +36,13 @@ class Report:
     def _estimates(self) -> dict[str, dict[str, Estimate]]:
         fit = self.fit
         regions = list(fit.domain.regions)[:_MOST_ROWS] if len(fit.domain.regions) > 1 else []
+        drawn = getattr(fit._outcome.posterior, "scalars", {})
         return {
+            "hyperparameter_posteriors": {
+                name: from_draws(drawn[name].ravel(), 0.95)
+                for name in ("length", "alpha", "scale")
+                if name in drawn
+            },
             "regions": {name: fit.integral(name) for name in regions},
             "integrals": {name: fit.integral(psi) for name, psi in self.integrals.items()},
             "boundaries": {
@@ -106,6 +114,17 @@ class Report:
                 (draw("exceedance", level=self.level), "Where the source exceeds the level.")
             )
         page.figures(figures)
+        if self.design:
+            page.heading("Where to measure next")
+            page.figures(
+                [
+                    (
+                        draw("design", design=self.design),
+                        "New sensors, best first, among the present ones.",
+                    )
+                ]
+            )
+            page.frame(self.design.table)
 
         self._checks(page)
         self._diagnostics(page)
@@ -119,6 +138,7 @@ class Report:
     def _headline(self, page: Page) -> None:
         fit = self.fit
         labels = {
+            "hyperparameter_posteriors": "The prior's",
             "regions": "Source in region",
             "integrals": "Integral",
             "boundaries": "Mean value on boundary",

@@ -18,25 +18,23 @@ def require_draws(count: int, prob: float) -> None:
         )
 
 
-def band(values: Array, prob: float) -> Estimate:
-    """Each side of the pointwise band is stretched by one factor, until `prob` of draws fit."""
-    low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], axis=1)
+def band(values: Array, each: Estimate, prob: float) -> Estimate:
+    """Both sides of the pointwise band `each` are stretched by one factor, until draws fit."""
     # The floor keeps one rare draw from stretching the band where the rest agree exactly.
-    floor = 0.5 * values.std(axis=1) + 1e-300
-    below, above = np.maximum(middle - low, floor), np.maximum(high - middle, floor)
-    gaps = values - middle[:, None]
-    reach = np.maximum(gaps / above[:, None], -gaps / below[:, None]).max(axis=0)
+    floor = 0.5 * each.sd + 1e-300
+    below, above = np.maximum([each.mean - each.lower, each.upper - each.mean], floor)
+    gaps = values - each.mean[:, None]
+    reach = np.maximum(gaps / above[:, None], -gaps / below[:, None]).max(axis=0, initial=0)
     factor = np.quantile(reach, prob, method="higher")
-    lower = middle - factor * below
-    return Estimate(values.mean(axis=1), values.std(axis=1, ddof=1), lower, middle + factor * above)
+    return each._replace(lower=each.mean - factor * below, upper=each.mean + factor * above)
 
 
-def excursion(values: Array, level: float, prob: float) -> Array:
+def excursion(values: Array, each: Estimate, level: float, prob: float) -> Array:
     """The longest run of points, surest first, that all exceed `level` in `prob` of draws."""
     # Ranking by margin, not by the count of exceedances, keeps the draws' luck out of the order.
-    margin = (values.mean(axis=1) - level) / (values.std(axis=1) + 1e-300)
-    order = np.argsort(-margin, kind="stable")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        order = np.argsort((level - each.mean) / each.sd, kind="stable")
     joint = np.logical_and.accumulate((values > level)[order], axis=0).mean(axis=1)
     inside = np.zeros(len(values), dtype=bool)
-    inside[order[joint >= prob]] = True
+    inside[order[joint > prob]] = True
     return inside
