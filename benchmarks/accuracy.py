@@ -102,7 +102,7 @@ def other_sources():
     table("other_sources", [positive_row(250, source, [1.0]) for source in (plateau, ring, hills)])
 
 
-def hierarchy(count=100):
+def hierarchy(count=300):
     pde, rng = benchmark.pde(0.12), np.random.default_rng(0)
     nodes, priors = pde.domain.nodes, [ps.LogNormal(m, 0.5) for m in (0.4, 0.5, benchmark.SIGMA)]
     prior, hits = ps.MaternPrior(1.5, length=priors[0], scale=priors[1]), []
@@ -115,11 +115,12 @@ def hierarchy(count=100):
         found = ps.SourceProblem(
             pde, ps.Readings(points, G @ source + rng.normal(0, sigma, 150)), prior, priors[2]
         ).fit(seed=seed)
+        node = seed % len(nodes)
         ends = np.quantile(found._draws.scalars["length"], [0.025, 0.975])
         hits.append(
             {
                 "total": holds(found.integral(), volumes @ source),
-                "f at a node": holds(found.source(nodes[[2 * seed]]), source[2 * seed]),
+                "f at a node": holds(found.source(nodes[[node]]), source[node]),
                 "band over all nodes": holds(found.band(), source),
                 "length": ends[0] < length < ends[1],
                 "sigma": holds(found.noise, sigma),

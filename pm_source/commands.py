@@ -17,7 +17,7 @@ from pm_source.problem import SourceProblem
 from pm_source.results import comparison, maps
 from pm_source.results.atomic import staged
 from pm_source.results.fit import Fit
-from pm_source.results.report import Report, rounded
+from pm_source.results.report import Report
 from pm_source.results.storage import load
 from pm_source.study import benchmark
 
@@ -195,12 +195,8 @@ def _by_every_method(problem: SourceProblem, options: dict[str, Any]) -> list[Fi
 
 def _finish(report: Report, out: Path) -> None:
     outputs.write_fit(report, out)
-    result, loo = report.fit, report.fit.loo()
-    for name, estimate in (("Total source", result.integral()), ("Noise", result.noise)):
-        mean, _, interval = rounded(estimate)
-        print(f"{name}: {mean} ({'95%: ' if estimate.sd else ''}{interval})")
-    print(
-        f"Leave-one-out: rms error {loo.rmse:.4g}, and {loo.coverage:.1%} within their 95% "
-        "intervals"
-    )
+    loo = report.fit.loo()
+    for name, mean, _, interval in report.leading_rows():
+        print(f"{name}: {mean} ({'95%: ' if ' to ' in interval else ''}{interval})")
+    print(f"Leave-one-out: rms error {loo.rmse:.4g}; {loo.coverage:.1%} within their 95% intervals")
     print(f"Open {out / 'report.html'}")

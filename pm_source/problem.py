@@ -12,13 +12,14 @@ from pm_source.checks import Array
 from pm_source.distributions import Distribution, StudentT
 from pm_source.fem.forward import Basis, Forward, LoadBasis
 from pm_source.fem.pde import EllipticPDE
-from pm_source.fitting import gaussian, textbook
+from pm_source.fitting import textbook
 from pm_source.fitting.base import Engine, Options
 from pm_source.fitting.gaussian import GaussianEngine
 from pm_source.fitting.hierarchy import HierarchyEngine
 from pm_source.fitting.points import PointEngine
 from pm_source.fitting.positive import PositiveEngine
 from pm_source.fitting.robust import RobustEngine
+from pm_source.fitting.task import work
 from pm_source.inference.observation import Observation
 from pm_source.placement import place
 from pm_source.priors.base import GaussianPrior
@@ -134,7 +135,7 @@ class SourceProblem:
             for s in parallel.job_seeds(options.seed, len(rows))
         ]
         jobs = [(engine.task, own) for engine, own in zip(engines, each, strict=True)]
-        results = parallel.run_jobs(gaussian.work, jobs, executor, "data sets")
+        results = parallel.run_jobs(work, jobs, executor, "data sets")
         fits = []
         for engine, own, (task, samples, stats) in zip(engines, each, results, strict=True):
             engine.task = task

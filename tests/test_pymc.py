@@ -108,3 +108,22 @@ def test_arviz_works_on_every_fit(method):
     )
     assert fit._predictive.loo().elpd == pytest.approx(fit.loo().elpd, abs=1.5)
     assert az.plot_trace(idata, var_names=["sigma"]) is not None
+
+
+def test_importance_sampling_takes_readings_that_no_draw_moves():
+    inner = small_problem(count=100)
+    edge = np.column_stack([np.linspace(0.1, 0.9, 7), np.zeros(7)])
+    readings = ps.Readings(
+        np.vstack([edge, inner.readings.points]),
+        np.append(np.full(7, SIGMA), inner.readings.values),
+    )
+    fit = ps.SourceProblem(inner.pde, readings, inner.prior, SIGMA).fit(seed=0)
+    expected = stats.norm.logpdf(SIGMA, 0, SIGMA)
+    assert np.allclose(fit._predictive.loo().log_density[:7], expected)
+    loo = az.loo(fit.idata, pointwise=True)
+    assert np.allclose((loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i)[:7], expected)
+
+
+def test_importance_sampling_from_too_few_draws_is_called_unreliable():
+    loo = small_problem().fit(seed=0, draws=4, chains=2)._predictive.loo()
+    assert np.isfinite(loo.elpd) and loo.unreliable == 60

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pm_source as ps
 from pm_source.fitting.positive import SOFTNESS
+from pm_source.results.report import Report
 from support import SIGMA, assert_round_trip, bump, simulate, small_problem, unit_domain
 
 
@@ -130,3 +131,10 @@ def test_with_no_information_the_count_of_point_sources_is_its_prior():
     )
     counts = fit.idata.posterior["count"].values.astype(float)
     assert abs(counts.mean() - 1.5) < 4 * az.mcse(counts).item()
+
+
+@pytest.mark.parametrize(("count", "noise", "warns"), [(3, None, 1), (3, SIGMA, 0), (60, None, 0)])
+def test_point_sources_say_when_the_readings_cannot_tell_the_noise(count, noise, warns):
+    fit = small_problem(ps.PointSources(), noise, count, dim=1).fit(seed=0, draws=20, tune=5)
+    assert sum("cannot tell the noise" in note for note in fit.warnings) == warns
+    assert Report(fit, "").leading_rows()[1][-1] == ("fixed" if noise else "learned")

@@ -16,7 +16,8 @@ from pm_source import progress
 from pm_source.checks import Array
 from pm_source.distributions import Distribution, Hyper
 from pm_source.fitting.base import Options
-from pm_source.fitting.gaussian import GaussianEngine, Task
+from pm_source.fitting.gaussian import GaussianEngine
+from pm_source.fitting.task import Task
 from pm_source.inference import evidence, nuts
 from pm_source.inference.draws import Draws
 from pm_source.inference.factorisation import Factorisation

@@ -17,6 +17,8 @@ from pm_source.inference.observation import Observation
 from pm_source.priors.point_sources import PointSources
 from pm_source.results.record import Outcome
 
+_FEWEST_SPARE = 10  # readings beyond the unknowns; with fewer, sigma can be off twofold
+
 
 class PointEngine(Engine):
     methods, kind = ("gibbs",), "PointSources"
@@ -96,6 +98,13 @@ class PointEngine(Engine):
                 *notes,
                 f"The readings ask for all {prior.most} point sources allowed. Raise most, or use "
                 "MaternPrior if the source is spread out.",
+            ]
+        used = start.size + len(start) + scene.nuisance.shape[1]
+        if known is None and len(scene.data) - used < _FEWEST_SPARE:
+            notes = [
+                *notes,
+                f"The readings cannot tell the noise: {len(scene.data)} of them are fitted with "
+                f"{used} unknowns, so the intervals may be far too narrow. Give noise as a number.",
             ]
         draws = Draws(self._loads(values), values["boundary"], scalars, {})
         specs = {"scale": None if prior.scale is None else float(prior.scale), "sigma": self.noise}

@@ -158,7 +158,7 @@ def sample(
 ) -> dict[str, Array]:
     log_odds = np.log(expected / (chains.most - expected))
     # Fixed beforehand: a sweep whose length followed the state would bias the count.
-    sweep = ("toggle", "toggle", "jump") + ("move",) * 5 * int(chains.on[0].sum())
+    sweep = ("toggle",) * 8 + ("jump",) + ("move",) * 6 * int(chains.on[0].sum())
     kept = []
     for step in progress.bar("point sources", range(-tune, draws)):
         for kind in sweep:

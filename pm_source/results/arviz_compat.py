@@ -1,6 +1,7 @@
 """All that differs between ArviZ 0.23 (with PyMC 5) and ArviZ 1 (with PyMC 6)."""
 
 import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -61,7 +62,20 @@ def statistic(name: str, draws: Array, **options: Any) -> Array:
 
 
 def leave_out_weights(log_likelihood: Array) -> tuple[Array, Array]:
-    """Pareto-smoothed log weights for leaving out each row's reading, and each row's Pareto k."""
+    """Pareto-smoothed log weights for leaving out each row's reading, and each row's Pareto k.
+
+    Where the tail cannot be fitted, as with very few draws, they are unsmoothed and k is infinite.
+    """
+    weights, pareto_k = -log_likelihood, np.full(len(log_likelihood), np.inf)
+    for index, row in enumerate(log_likelihood):
+        with suppress(ValueError):
+            smoothed, k = _smoothed(row)
+            if np.isfinite(smoothed).all() and np.isfinite(k):
+                weights[index], pareto_k[index] = smoothed, k
+    return weights, pareto_k
+
+
+def _smoothed(log_likelihood: Array) -> tuple[Array, Array]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if _is_classic():

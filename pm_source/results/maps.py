@@ -55,8 +55,9 @@ def frame(figure: Any, domain: Domain, title: str) -> list[Any]:
 
 def label_axes(ax: Any, domain: Domain, plane: tuple[int, int] = (0, 1)) -> None:
     ax.set_xlabel("xyz"[plane[0]])
-    ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
     ax.locator_params(nbins=5)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    coordinate_ticks(ax, domain, "x" if domain.dim == 1 else "both")
     if domain.dim == 1:
         return
     low, high = domain.nodes.min(axis=0)[list(plane)], domain.nodes.max(axis=0)[list(plane)]
@@ -71,6 +72,18 @@ def label_axes(ax: Any, domain: Domain, plane: tuple[int, int] = (0, 1)) -> None
     if domain.dim == 2:
         edges = domain.nodes[domain._mesh.facets.T[domain._outer_facets]]
         ax.add_collection(LineCollection(list(edges), colors="black", linewidths=0.6, zorder=3))
+
+
+def coordinate_ticks(ax: Any, domain: Domain, axis: str) -> None:
+    """Map coordinates are written in full, as their users know them, and so fewer fit."""
+    ax.ticklabel_format(axis=axis, scilimits=(-2, 8), useOffset=False, useMathText=True)
+    if np.abs(domain.nodes).max() >= 1e5:
+        ax.locator_params(axis="x", nbins=4)
+
+
+def coordinate(value: float, domain: Domain) -> str:
+    """To about a thousandth of the domain, however far that is from the origin."""
+    return f"{round(value, 3 - int(np.floor(np.log10(domain._diameter) + 0.3))) + 0.0:.12g}"
 
 
 def triangles(domain: Domain) -> Triangulation:
@@ -100,9 +113,20 @@ def field(
     for ax, plane in zip(axes, _PLANES if domain.dim == 3 else (), strict=False):
         across = 3 - sum(plane)
         image = ax.pcolormesh(*_slice(domain, values, plane, through), rasterized=True, **style)
-        ax.set_title(f"{'xyz'[across]} = {through[across]:.4g}", fontsize="medium")
+        ax.set_title(f"{'xyz'[across]} = {coordinate(through[across], domain)}", fontsize="medium")
     colour_bar(figure, axes, image, label, values)
     return axes
+
+
+def contour(
+    axes: list[Any], domain: Domain, values: Array, level: float, through: Array, colour: str
+) -> None:
+    """Where nodal values cross `level`, on the map or the slices that `field` drew."""
+    style = {"levels": [level], "colors": colour, "linewidths": 0.9, "linestyles": "solid"}
+    if domain.dim == 2:
+        axes[0].tricontour(triangles(domain), values, **style)
+    for ax, plane in zip(axes, _PLANES if domain.dim == 3 else (), strict=False):
+        ax.contour(*_slice(domain, values, plane, through), **style)
 
 
 def scatter(
@@ -168,7 +192,7 @@ def colour_bar(figure: Any, axes: list[Any], image: Any, label: str, values: Arr
 
 def mesh(figure: Any, domain: Domain, conditions: dict[str, Array], sensors: Array) -> None:
     """The mesh, its regions, its facets by the label of their condition, and the sensors."""
-    axes = frame(figure, domain, f"{len(domain.nodes):,} nodes and {len(sensors):,} sensors")
+    axes = frame(figure, domain, f"Nodes: {len(domain.nodes):,}. Sensors: {len(sensors):,}")
     keys = {"sensors": Line2D([], [], color="black", marker="o", markersize=3, linestyle="")}
     if domain.dim == 2:
         for index, (name, cells) in enumerate(list(domain.regions.items())[:9]):

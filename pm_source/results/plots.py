@@ -97,6 +97,13 @@ class Panels:
         axes = self._field(
             figure, mean, "Source: posterior mean", "f", through, maps.colours(mean, signed=True)
         )
+        if truth is not None:
+            values = fields.scalar(truth, self.domain.nodes, "truth")
+            half = values[np.abs(values).argmax()] / 2
+            point = self._through(through)
+            maps.contour(axes, self.domain, values, half, point, "tab:cyan")
+            axes[0].plot([], [], color="tab:cyan", label="where the truth is half its peak")
+            figure.legend(loc="outside lower center", frameon=False, fontsize="small")
         if self.fit._outcome.sources is not None and (found := self.fit.sources()):
             places = np.array([source.location.mean for source in found])
             maps.mark(axes, places, s=160, facecolors="none", edgecolors="tab:cyan")
@@ -139,7 +146,7 @@ class Panels:
             figure.legend(loc="outside lower center", frameon=False, fontsize="small")
 
     def design(self, figure: Any, design: Design) -> None:
-        title = f"{len(design.points)} new sensors remove {design.gain:.0%} of the variance"
+        title = f"New sensors remove {design.gain:.0%} of the variance"
         axes = self._field(figure, self.nodal.sd, title, "sd of f now", None)
         maps.mark(
             axes,
@@ -169,19 +176,13 @@ class Panels:
         if not (inside := self.domain.contains(line)).any():
             raise ValueError("The section misses the domain. Move its start or its end.")
         moving = ends[0] != ends[1]
-        along, label = (
-            np.linalg.norm(line - ends[0], axis=1),
-            "distance along the line",
-        )
-        places = [", ".join(f"{value:.6g}" for value in point) for point in ends.round(12)]
-        title = "Source from ({}) to ({})".format(*places) if self.domain.dim > 1 else "Source"
+        along, label = np.linalg.norm(line - ends[0], axis=1), "distance along the line"
+        first, last = ([maps.coordinate(value, self.domain) for value in end] for end in ends)
+        title = f"Source from ({', '.join(first)}) to ({', '.join(last)})"
         if moving.sum() == 1:
             along, label = line[:, moving.argmax()], "xyz"[moving.argmax()]
-            fixed = [
-                f"{'xyz'[axis]} = {round(ends[0, axis], 12):.4g}"
-                for axis in np.flatnonzero(~moving)
-            ]
-            title = f"Source along {', '.join(fixed)}" if fixed else title
+            fixed = [f"{'xyz'[axis]} = {first[axis]}" for axis in np.flatnonzero(~moving)]
+            title = f"Source along {', '.join(fixed)}" if fixed else "Source"
 
         def spread(values: Array) -> Array:
             full = np.full(len(line), np.nan)
@@ -213,8 +214,10 @@ class Panels:
                 label="truth",
             )
         ax.axhline(0, color=GREY, linewidth=0.4)
-        ax.set(title=title, xlabel=label, ylabel="f")
-        ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+        ax.set(xlabel=label, ylabel="f")
+        ax.set_title(title, fontsize="large" if len(title) < 36 else "small")
+        ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+        maps.coordinate_ticks(ax, self.domain, "x")
         figure.legend(
             loc="outside lower center",
             ncols=4,
@@ -303,7 +306,8 @@ class Panels:
         through: Any,
         style: dict[str, Any] | None = None,
     ) -> list[Any]:
-        point = self.peak if through is None else checks.as_points(through, self.domain.dim)[0]
-        return maps.field(
-            figure, self.domain, values, title, label, point, style or maps.colours(values)
-        )
+        style = style or maps.colours(values)
+        return maps.field(figure, self.domain, values, title, label, self._through(through), style)
+
+    def _through(self, given: Any) -> Array:
+        return self.peak if given is None else checks.as_points(given, self.domain.dim)[0]

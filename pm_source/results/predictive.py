@@ -16,6 +16,8 @@ from pm_source.inference.loo import LeaveOneOut
 from pm_source.results import arviz_compat
 from pm_source.results.record import Record
 
+_TIE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
@@ -46,7 +48,12 @@ class Predictive:
         for block in limits.blocks(len(readings), self.draws.count):
             means, scales = self.means(block), self.sigma / readings._weights[block]
             errors = (readings.values[block] - means) / scales
-            yield block, means, scales, self.noise.logpdf(errors) - np.log(scales)
+            likelihood = self.noise.logpdf(errors) - np.log(scales)
+            # A reading on a Dirichlet boundary is as likely under every draw, and ArviZ's tail
+            # fit fails on ties. A spread far below any digit that matters breaks them.
+            tied = np.ptp(likelihood, axis=0) < _TIE
+            likelihood[:, tied] += np.linspace(-_TIE, _TIE, len(likelihood))[:, None]
+            yield block, means, scales, likelihood
 
     def pointwise(self) -> tuple[Array, Array]:
         """Log-likelihoods and replicated readings, by (chain, draw, reading)."""

@@ -135,6 +135,13 @@ class Report:
         page.table([], fit._model.items())
         return page.html()
 
+    def leading_rows(self) -> list[tuple[str, str, str, str]]:
+        """The total and the noise: a name, and then as `rounded` gives them."""
+        noise = rounded(self.fit.noise)
+        if not self.fit.noise.sd and "learned" in self.fit._outcome.priors["sigma"]:
+            noise = f"{self.fit.noise.mean:.3g}", "", "learned"
+        return [("Total source", *rounded(self.fit.integral())), ("Noise σ", *noise)]
+
     def _headline(self, page: Page) -> None:
         fit = self.fit
         labels = {
@@ -143,7 +150,7 @@ class Report:
             "integrals": "Integral",
             "boundaries": "Mean value on boundary",
         }
-        rows = {"Total source": fit.integral(), "Noise σ": fit.noise}
+        rows: dict[str, Estimate] = {}
         for group, found in self._estimates.items():
             rows |= {f"{labels[group]} {name}": estimate for name, estimate in found.items()}
         if fit._outcome.sources is not None:
@@ -155,7 +162,7 @@ class Report:
                     rows[f"Source {number}: {axis}"] = Estimate(*figures)
         page.table(
             ["", "estimate", "sd", "95% interval"],
-            [(name, *rounded(e)) for name, e in rows.items()],
+            [*self.leading_rows(), *((name, *rounded(e)) for name, e in rows.items())],
         )
 
     def _checks(self, page: Page) -> None:
@@ -221,6 +228,12 @@ def rounded(estimate: Estimate) -> tuple[str, str, str]:
     """The mean, the sd and the interval, to the digits that the sd supports."""
     if not estimate.sd > 0:
         return f"{estimate.mean:.6g}", "0", "fixed"
+    if 0 < estimate.lower < estimate.sd / 10:  # so skewed that the sd's digits would hide the mean
+        return (
+            f"{estimate.mean:.2g}",
+            f"{estimate.sd:.2g}",
+            "{:.2g} to {:.2g}".format(*estimate[2:]),
+        )
     last = int(np.floor(np.log10(estimate.sd))) - 1
     mean, sd, lower, upper = (
         f"{round(x, -last) + 0.0:.{max(-last, 0)}f}" if abs(last) < 9 else f"{x:.4g}"

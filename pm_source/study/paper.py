@@ -58,11 +58,10 @@ def reproduce(folder: Path, *, quick: bool, seed: int, executor: Any) -> str:
     tables = {_TITLES[name]: _layout(cells[cells["table"] == name]) for name in _TITLES}
     sets = cells.groupby("table")["data_sets"].min()
     method = (
-        f"Our mean ± sd over {sets['series']} data sets, with the paper's value, from one data "
-        "set, "
-        f"in brackets. Table 2 and the spread use {sets['coverage']:,} data sets, and there ± is "
-        "the "
-        "Monte Carlo error. Data come from a finer mesh than the one that inverts them."
+        f"Our mean ± sd over {sets['series']} data sets, with the paper's value in brackets. Its "
+        f"errors are from one data set. Table 2 and the spread use {sets['coverage']:,} data sets, "
+        "and there ± is the Monte Carlo error. Data come from a finer mesh than the one that "
+        "inverts them."
     )
     problem = SourceProblem(
         benchmark.pde(),

@@ -104,19 +104,14 @@ def draw(
         )
         _histogram(part.subplots(), column, limit, j)
 
-    for part, node in zip(
+    for part, place in zip(
         panels("hat_functions", "Three piecewise-linear basis functions.", 1, 3, (4, 3.1)),
-        (75, 100, 250),
+        ((-0.5, -0.3), (0.0, 0.0), (0.4, 0.5)),
         strict=True,
     ):
-        show(
-            part,
-            1.0 * (np.arange(len(domain.nodes)) == node - 1),
-            f"Node {node}",
-            "",
-            cmap="Blues",
-            norm=Normalize(0, 1),
-        )
+        node = np.linalg.norm(domain.nodes - place, axis=1).argmin()
+        hat = 1.0 * (np.arange(len(domain.nodes)) == node)
+        show(part, hat, f"Node {node + 1}", "", cmap="Blues", norm=Normalize(0, 1))
 
     part = panels("matern", "The posterior mean under the Matérn prior, at n = 4500.", 1, 1)[0]
     show(part, fit(4500, benchmark.MATERN).source().mean, "Matérn, ν = 10, length 0.25")
