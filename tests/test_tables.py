@@ -191,6 +191,7 @@ def test_outlines(tmp_path, name):
     "name, content, cause",
     [
         ("a.csv", "x,y\n0,0\n1,\n1,1\n0,1\n", "missing entry at row 3"),
+        ("a.csv", "x,y\n0,0\n#DIV/0!,0\n1,1\n0,1\n", "row 3, column 'x'"),
         ("a.csv", "x,y\n0,0\n1,1\n1,0\n0,1\n", "Self-intersection"),
         ("a.geojson", '{"type": "Point", "coordinates": [0, 0]}', "holds Point"),
         ("a.geojson", '{"type": ', "not valid GeoJSON"),
@@ -201,3 +202,16 @@ def test_bad_outlines(tmp_path, name, content, cause):
     (tmp_path / name).write_text(content)
     with pytest.raises(ValueError, match=cause):
         ps.Domain.read(tmp_path / name)
+
+
+def test_a_vertex_skipped_as_a_comment_is_reported(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n0,0\n#1,0\n1,1\n0,1\n")
+    with pytest.warns(ps.SourceWarning, match="skipped comments at row 3"):
+        assert ps.Domain.read(tmp_path / "a.csv").measure == pytest.approx(0.5)
+
+
+def test_a_closing_row_of_averages_is_not_a_sensor():
+    frame = pd.DataFrame({"well": ["a", "b", "Average"], "x": [1, 3, 2], "value": [4, 6, 5]})
+    with pytest.raises(ValueError, match="row 2, is labelled 'Average'"):
+        ps.Readings.read(frame)
+    assert ps.Readings.read(frame.assign(well="mean")).values.tolist() == [4, 6, 5]

@@ -77,6 +77,8 @@ def _joined(parts: Any, path: PathName) -> Any:
 
 def _from_table(path: PathName) -> Any:
     table = read_table(path, ["x", "y", "ring"])
+    for note in table.notes:
+        checks.warn(note)
     points = numbers(table, [table.require("x"), table.require("y")], None)
     column = table.find("ring")
     labels = np.array(

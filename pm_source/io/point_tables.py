@@ -1,5 +1,6 @@
 """Tables of values at points: readings, candidate sensors and tabulated fields."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from pm_source.io.numerals import numbers
 from pm_source.io.tables import Table, read_table
 
 _SENTINELS = (-99999.0, -9999.0, -999.9, -999.0, 9999.0, 99999.0)
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean|median|min|max):?", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,7 @@ def read_points(
     whole = np.isnan(data).sum(axis=1) == 0
     if not whole.any():
         raise ValueError(f"{table.name} has no complete row under its header. Fill in its cells.")
+    _refuse_summaries(table, whole)
     if not whole.all():
         notes.append(
             f"{table.name}: left out {np.sum(~whole)} of {len(rows)} rows with a missing value, "
@@ -104,6 +107,20 @@ def read_points(
                 "look wrong, give encoding."
             )
     return PointTable(data[:, : len(axes)], values, data[:, -1] if sd else None, names, rows, notes)
+
+
+def _refuse_summaries(table: Table, whole: Array) -> None:
+    """A row of averages would pass for a sensor in the middle of the domain."""
+    for index in np.flatnonzero(whole)[-5:]:
+        number, cells = table.rows[index]
+        for position, cell in enumerate(cells):
+            if not _SUMMARY.fullmatch(str(cell).strip()):
+                continue
+            if table.cells(position).count(cell) == 1:  # else it is a column of kinds
+                raise ValueError(
+                    f"{table.name}, row {number}, is labelled {cell!r}, so it seems to summarise "
+                    "the others. Remove the row or, if it is a sensor, rename it."
+                )
 
 
 def _value(table: Table, taken: list[int]) -> int:

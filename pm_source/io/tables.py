@@ -19,6 +19,7 @@ Row = tuple[int, list[Any]]  # its number, as an editor or spreadsheet shows it,
 
 _HEADER_WITHIN = 200
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
+_SHEET_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#N/A|#NV")
 _NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d.,eE+\-\s]*$")
 
 
@@ -151,7 +152,7 @@ def _under(name: str, names: list[Any], rows: Iterable[Row], *, aligned: bool = 
         first = str(cells[0]).strip() if cells else ""
         if (not first and not any(str(cell).strip() for cell in cells)) or cells == names:
             continue
-        if first.startswith("#") and not _is_data(cells):
+        if first.startswith("#") and not (_is_data(cells) or _SHEET_ERROR.fullmatch(first)):
             comments.append(number)
             continue
         if len(cells) != width and (aligned or any(str(c).strip() for c in cells[width:])):
