@@ -48,23 +48,24 @@ def spread(values):
 
 def positive_row(count, source, regions):
     space, runs = benchmark.pde()._system.space, []
+    masses = [space.integrals(psi, times=source).sum() for psi in regions]
     for seed in SEEDS:
         readings = benchmark.readings(count, seed=seed, f=source)
         found = fit(readings, ps.Positive(ps.MaternPrior()), seed=seed)
         gaussian = fit(readings, ps.MaternPrior())
-        covered = [
-            holds(found.integral(psi), space.integrals(psi, times=source).sum()) for psi in regions
-        ]
+        covered = [holds(found.integral(p), mass) for p, mass in zip(regions, masses, strict=True)]
         runs.append(
             [
                 benchmark.error(found, source),
                 benchmark.error(gaussian, source),
                 found.diagnostics["r_hat"],
                 found.diagnostics["divergences"],
+                found.integral().mean / masses[0] - 1,
+                holds(gaussian.integral(), masses[0]),
                 *covered,
             ]
         )
-    errors, gaussian, r_hat, divergences, *covered = np.transpose(runs)
+    errors, gaussian, r_hat, divergences, bias, gaussian_holds, *covered = np.transpose(runs)
     row = {
         "source": source.__name__,
         "n": count,
@@ -76,6 +77,8 @@ def positive_row(count, source, regions):
     )
     row["intervals that hold, of 10"] = ", ".join(f"{hits.sum():.0f}" for hits in covered)
     row |= {
+        "total's bias, %": 100 * bias.mean(),
+        "Gaussian totals that hold": gaussian_holds.sum(),
         "worst R-hat": f"{r_hat.max():.3f}",
         "divergences": divergences.sum(),
     }
@@ -102,7 +105,7 @@ def other_sources():
     table("other_sources", [positive_row(250, source, [1.0]) for source in (plateau, ring, hills)])
 
 
-def hierarchy(count=300):
+def hierarchy(count=100):
     pde, rng = benchmark.pde(0.12), np.random.default_rng(0)
     nodes, priors = pde.domain.nodes, [ps.LogNormal(m, 0.5) for m in (0.4, 0.5, benchmark.SIGMA)]
     prior, hits = ps.MaternPrior(1.5, length=priors[0], scale=priors[1]), []
@@ -115,12 +118,11 @@ def hierarchy(count=300):
         found = ps.SourceProblem(
             pde, ps.Readings(points, G @ source + rng.normal(0, sigma, 150)), prior, priors[2]
         ).fit(seed=seed)
-        node = seed % len(nodes)
         ends = np.quantile(found._draws.scalars["length"], [0.025, 0.975])
         hits.append(
             {
                 "total": holds(found.integral(), volumes @ source),
-                "f at a node": holds(found.source(nodes[[node]]), source[node]),
+                "f at a node": holds(found.source(nodes[[2 * seed]]), source[2 * seed]),
                 "band over all nodes": holds(found.band(), source),
                 "length": ends[0] < length < ends[1],
                 "sigma": holds(found.noise, sigma),

@@ -24,7 +24,8 @@ from pm_source.priors.base import Family
 from pm_source.results.record import Outcome
 from pm_source.threads import one_thread
 
-SOFTNESS = 0.25  # the width of the link's bend, over the scale
+SOFTNESS = 0.35  # the width of the link's bend over the field's sd, unless it is learned
+_SOFTNESS_RANGE = 0.1, 1.0  # from nearly max(f, 0) to nearly exp(f)
 _LEFT_OUT = 3e-3  # the share of any node's prior variance that the root may leave out
 _MOST_MODES = 1000
 _BALANCE = 1e-3  # how closely, as a share of the source's total, fluxes must balance
@@ -92,23 +93,24 @@ class PositiveEngine(TextbookEngine):
             pilot.learned.shape if family.shape_name == "length" else family.typical
         )
         assert isinstance(shape, float)
-        free = np.array([self.level is None, family.scale is None, family.shape is None])
+        # The link's bend is learned with the level, since the two trade off against each other.
+        free = np.array([given is None for given in (self.level, family.scale, family.shape)])
+        free = np.append(free, free[0])
         best: list[Any] = [-np.inf, None]
         sigma, bar = pilot.task.at.sigma, progress.bar("learning the positive prior")
 
         def cost(values: Array) -> float:
-            x = np.zeros(3)
+            x = np.zeros(4)
             x[free] = values
             at = shape * np.exp(x[2] / 2)
             root, kept = family.nodal_root(at, _LEFT_OUT, _MOST_MODES)
             unit = np.sqrt((root**2).sum(axis=1).mean()) if family.shape_name == "alpha" else 1.0
-            scale = family.scale or 2 * size * np.exp(x[1] / 2) / unit
+            # A lower level needs a larger scale, so the search moves along that ridge.
+            scale = family.scale or 2 * size * np.exp(x[1] / 2 - 0.6 * x[0]) / unit
             assert isinstance(scale, float)
             level = x[0] * scale * unit if self.level is None else self.level
-            width, start = (
-                SOFTNESS * scale * unit,
-                guess if best[1] is None else best[1].mode.latent,
-            )
+            width = SOFTNESS * np.exp(x[3] / 2) * scale * unit
+            start = guess if best[1] is None else best[1].mode.latent
             mode = find_mode(
                 matrix / sigma, nuisance / sigma, data / sigma, scale * root, level, width, start
             )
@@ -125,12 +127,16 @@ class PositiveEngine(TextbookEngine):
             if free.any():
                 ends = 2 * np.log(np.array(family.search) / shape)
                 bounds = np.array(
-                    [[_LOWEST_LEVEL, 10], [-8, 12], [min(ends[0], -1), max(ends[1], 1)]]
+                    [
+                        [_LOWEST_LEVEL, 10],
+                        [-8, 12],
+                        [min(ends[0], -1), max(ends[1], 1)],
+                        2 * np.log(np.array(_SOFTNESS_RANGE) / SOFTNESS),
+                    ]
                 )[free]
-                simplex = np.vstack(
-                    [np.zeros(free.sum()), np.diag(np.array([-0.7, 0.8, -0.6])[free])]
-                )
-                options = {"initial_simplex": simplex, "xatol": 0.25, "fatol": 0.3, "maxfev": 45}
+                steps = np.diag(np.array([-1.0, 0.6, -0.6, 0.7])[free])
+                simplex = np.vstack([np.zeros(free.sum()), steps])
+                options = {"initial_simplex": simplex, "xatol": 0.25, "fatol": 0.3, "maxfev": 60}
                 minimize(cost, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
             else:
                 cost(np.empty(0))
@@ -225,15 +231,11 @@ class PositiveEngine(TextbookEngine):
             if tuned.kept > 0.8
             else [f"The positive prior is truncated: its {fact}. Use a smoother prior."]
         )
-        if (
-            self.nu is None
-            and tuned.sigma > 1.3 * self.pilot.task.at.sigma
-            or (
-                isinstance(self.noise, float)
-                and tuned.mode.misfit > 2 * len(self._linear[2]) + 20
-                and self.nu is None
-            )
-        ):
+        noisier = tuned.sigma > 1.3 * self.pilot.task.at.sigma
+        misfits = (
+            isinstance(self.noise, float) and tuned.mode.misfit > 2 * len(self._linear[2]) + 20
+        )
+        if self.nu is None and (noisier or misfits):
             notes.append(
                 "A positive source fits the readings much worse than the noise allows. The source "
                 "may be negative in places: compare with a Gaussian prior."
@@ -250,7 +252,7 @@ class PositiveEngine(TextbookEngine):
                 "scale": tuned.scale,
                 "sigma": tuned.sigma,
             },
-            facts={"truncation": fact},
+            facts={"link": f"softplus of width {tuned.width:.3g}", "truncation": fact},
             notes=notes,
             nu=self.nu,
         )

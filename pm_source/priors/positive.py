@@ -12,7 +12,9 @@ class Positive:
     """The source is a smoothed positive part (a softplus) of `level` plus a Gaussian field.
 
     It helps where the source is near zero over much of the domain, and not where it is positive
-    throughout. A negative `level` favours a few isolated peaks; left out, it is learned.
+    throughout. A negative `level` favours a few isolated peaks; left out, it is learned. A
+    true zero can only be overestimated, so totals over places that the readings barely see come
+    out high: take those from a Gaussian prior.
     """
 
     prior: GaussianPrior
