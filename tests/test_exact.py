@@ -34,7 +34,8 @@ def test_a_rectangle_matches_the_analytic_sine_series():
     mean, covariance, evidence = posterior(G, np.diag(values**-1.2), y, 1e-4)
     sd = np.sqrt(np.diag(functions(places) @ covariance @ functions(places).T))
 
-    pde = ps.EllipticPDE(ps.Domain.rectangle([0, 0], [width, 1], size=0.02), 2.0, reaction=3.0)
+    # Beside the boundary the sd vanishes, so a gap measured in sds needs a fine mesh.
+    pde = ps.EllipticPDE(ps.Domain.rectangle([0, 0], [width, 1], size=0.01), 2.0, reaction=3.0)
     prior = ps.SeriesPrior(alpha=1.2, scale=1, max_eigenvalue=235)
     fit = ps.SourceProblem(pde, ps.Readings(sensors, y), prior, 1e-4).fit()
     assert np.abs((fit.source(places).mean - functions(places) @ mean) / sd).max() < 0.05
