@@ -1,6 +1,7 @@
 """The smallest eigenpairs of a symmetric elliptic operator."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -9,12 +10,14 @@ from scipy.special import gamma
 
 from pm_source import checks, limits
 from pm_source.checks import Array
-from pm_source.fem import assembly, boundary
+from pm_source.fem import assembly, boundary, lanczos
 from pm_source.fem.domain import Domain
 from pm_source.fem.solvers import factorise
 from pm_source.fem.space import MeshFunction, Space
 from pm_source.fem.system import System
 from pm_source.threads import one_thread
+
+_NARROW_BLOCKS = 15_000  # unknowns above which the solver for many columns wins on a few, too
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,39 +82,41 @@ def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
             f"About {count:.4g} eigenfunctions were asked for; this mesh has {len(free):,} and the "
             f"limit is {limits.SERIES_TERMS:,}. Lower terms or max_eigenvalue, or refine the mesh."
         )
-    limits.require_memory(40 * count * len(free), f"Finding {count} eigenfunctions", "Lower terms.")
-    stiffness, mass = system.matrix[free][:, free], system.mass[free][:, free]
-    # In units where the eigenvalues are near 1, the solver's tolerances mean the same always.
-    unit = (
-        stiffness.diagonal().mean()
-        / mass.diagonal().mean()
-        * len(free) ** (-2 / system.space.domain.dim)
-    )
-    weight = mass.diagonal().mean()
-    stiffness, mass = stiffness / (unit * weight), mass / weight
+    limits.require_memory(56 * count * len(free), f"Finding {count} eigenfunctions", "Lower terms.")
+    # In units where the eigenvalues are near 1, the solvers' tolerances mean the same always.
+    weight = system.mass.diagonal()[free].mean()
+    unit = system.matrix.diagonal()[free].mean() / weight
+    unit *= len(free) ** (-2 / system.space.domain.dim)
+    shift = 0.1 if system.floating.size else 0.0
+    mass = system.mass / weight
+    stiffness = system.matrix / (unit * weight) + shift * mass
+    values, vectors = _of_matrices(stiffness, mass, free, count, system.space)
     start = np.random.default_rng(0).standard_normal(len(free))
-    if len(free) < max(500, 5 * count):
-        values, vectors = scipy.linalg.eigh(
-            stiffness.toarray(), mass.toarray(), subset_by_index=(0, count - 1)
-        )
-    else:
-        shift = -0.1 if system.floating.size else 0.0
-        shifted = (system.matrix / unit - shift * system.mass) / weight
-        solver, loads = (
-            factorise(shifted, free, system.space, many=False),
-            np.zeros((system.space.size, 1)),
-        )
-
-        def solve(load: Array) -> Array:
-            loads[free, 0] = load
-            return solver.solve(loads)[free, 0]
-
-        inverse = LinearOperator(mass.shape, solve, dtype=float)
-        with one_thread():
-            values, vectors = eigsh(
-                stiffness, count, mass, sigma=shift, OPinv=inverse, v0=start, tol=1e-7
-            )
-    order = np.argsort(values)
-    vectors = vectors[:, order] * np.sign(start @ vectors[:, order])
+    vectors *= np.sign(start @ vectors)
     vectors[:, 0] *= np.sign(vectors[:, 0].sum())
-    return values[order] * unit, vectors / np.sqrt(weight)
+    return (values - shift) * unit, vectors / np.sqrt(weight)
+
+
+def _of_matrices(
+    stiffness: Any, mass: Any, free: Array, count: int, space: Space
+) -> tuple[Array, Array]:
+    """Increasing eigenvalues, and vectors on the free unknowns."""
+    mass = mass[free][:, free]
+    if len(free) < max(500, 5 * count):
+        dense = stiffness[free][:, free].toarray(), mass.toarray()
+        return scipy.linalg.eigh(*dense, subset_by_index=(0, count - 1))
+    solver = factorise(stiffness, free, space, many=len(free) > _NARROW_BLOCKS)
+
+    def solve(columns: Array) -> Array:
+        loads = np.zeros((space.size, columns.size // len(free)))
+        loads[free] = columns.reshape(len(free), -1)
+        return solver.solve(loads)[free]
+
+    inverse = LinearOperator(mass.shape, solve, dtype=float)
+    start = np.random.default_rng(0).standard_normal(len(free))
+    with one_thread():
+        values, vectors = lanczos.smallest(solve, mass, count) or eigsh(
+            stiffness[free][:, free], count, mass, sigma=0, OPinv=inverse, v0=start, tol=1e-7
+        )
+    order = np.argsort(values)
+    return values[order], vectors[:, order]
