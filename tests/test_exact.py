@@ -285,3 +285,10 @@ def test_intervals_are_calibrated_on_sources_from_the_prior(make):
     fits = problem.fit_many(sources @ problem.G.T + 0.002 * rng.standard_normal((400, 60)))
     found = np.array([fit.source(pde.domain.nodes[[62]]) for fit in fits])[..., 0]
     assert covers_at_its_level((found[:, 2] < sources[:, 62]) & (sources[:, 62] < found[:, 3]))
+
+
+def test_draws_of_the_field_belong_to_the_draws_of_the_source():
+    problem = small_problem()
+    fit = problem.fit(seed=0, draws=10)
+    fields = fit.solution_draws(problem.readings.points)
+    assert np.allclose(fields, fit.source_draws() @ problem.G.T, atol=1e-10)

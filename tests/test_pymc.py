@@ -3,10 +3,13 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pm_source as ps
+from pm_source.inference.matvec import MatVec
 from support import SIGMA, simulate, small_problem, unit_domain
 
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -127,3 +130,13 @@ def test_importance_sampling_takes_readings_that_no_draw_moves():
 def test_importance_sampling_from_too_few_draws_is_called_unreliable():
     loo = small_problem().fit(seed=0, draws=4, chains=2)._predictive.loo()
     assert np.isfinite(loo.elpd) and loo.unreliable == 60
+
+
+def test_the_compiled_product_and_its_gradient():
+    matrix, at, x = np.arange(6.0).reshape(2, 3), np.array([1.0, -2.0, 0.5]), pt.dvector()
+    product = MatVec()(matrix, x)
+    outputs = [product, pytensor.grad((product**2).sum() / 2, x), product.shape]
+    for mode in ("FAST_COMPILE", "NUMBA"):
+        value, gradient, shape = pytensor.function([x], outputs, mode=mode)(at)
+        assert np.allclose(value, matrix @ at) and shape == 2
+        assert np.allclose(gradient, matrix.T @ matrix @ at)

@@ -263,9 +263,8 @@ class GaussianEngine(TextbookEngine):
         if offsets is not None:
             background = background + observation.forward.solutions(offsets)
         loadings = self.factorisation.loadings(self.task.rank) / observation.weights[:, None]
-        return affine(observation.probes @ background, beta, "baseline", inputs) + inputs(
-            "loadings", loadings
-        ) @ (scale * z)
+        baseline = affine(observation.probes @ background, beta, "baseline", inputs)
+        return baseline + inputs.times("loadings", loadings, scale * z)
 
     def plain_axes(self) -> Array:
         """Takes the plain form's `z` to the leading directions."""

@@ -162,7 +162,7 @@ class PositiveEngine(TextbookEngine):
             inputs("mode", tuned.mode.x @ axes),
             inputs("sd", curvature**-0.5),
         )
-        latent = inputs("level", tuned.level) + inputs("root", tuned.root @ axes[:rank]) @ x
+        latent = inputs("level", tuned.level) + inputs.times("root", tuned.root @ axes[:rank], x)
         beta = None
         if self.observation.unknowns:
             pm.modelcontext(None).add_coord("boundary_mode", np.arange(self.observation.unknowns))
@@ -195,10 +195,8 @@ class PositiveEngine(TextbookEngine):
             source, beta, sigma = self._terms(inputs)
             if self.nu is None:
                 matrix, nuisance, data, outside = self._linear
-                gap = (
-                    pymc_terms.affine(np.column_stack([data, -nuisance]), beta, "data", inputs)
-                    - inputs("matrix", matrix) @ source
-                )
+                gap = pymc_terms.affine(np.column_stack([data, -nuisance]), beta, "data", inputs)
+                gap -= inputs.times("matrix", matrix, source)
                 misfit = (pt.sum(gap**2) + inputs("outside", outside)) / sigma**2
                 count = inputs("count", len(self.values) + self.observation.levels)
                 pm.Potential("likelihood", -misfit / 2 - count * pt.log(sigma))

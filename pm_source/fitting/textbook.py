@@ -53,7 +53,7 @@ class TextbookEngine(Engine):
         from pm_source.inference.pymc_terms import affine
 
         baseline = affine(self.observation.probes @ self.data.background, beta, "baseline", inputs)
-        return baseline + inputs("G", matrix(self.observation)) @ coefficients
+        return baseline + inputs.times("G", matrix(self.observation), coefficients)
 
     def plain_model(self) -> Any:
         import pymc as pm

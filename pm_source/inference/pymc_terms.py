@@ -10,6 +10,7 @@ from pymc.logprob.transforms import Transform
 
 from pm_source.checks import Array
 from pm_source.distributions import Distribution, FromPyMC, Hyper
+from pm_source.inference.matvec import MatVec
 from pm_source.inference.spectrum import Spectrum
 
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
@@ -34,6 +35,11 @@ class Inputs:
             return pt.as_tensor(array)
         self.values[f"input_{name}"] = array
         return pytensor.shared(array, name=f"input_{name}", borrow=True)
+
+    def times(self, name: str, matrix: Array, vector: Any) -> Any:
+        """For a large matrix. Users' models keep PyTensor's product, which every backend has."""
+        matrix = self(name, matrix)
+        return MatVec()(matrix, vector) if self.shared else matrix @ vector
 
     def adopt(self, spec: Distribution) -> None:
         """Note what a distribution compiles into the model."""
