@@ -50,17 +50,12 @@ def eigenpairs(system: System, terms: int | None, max_eigenvalue: float | None) 
         raise ValueError("Give either terms or max_eigenvalue, and not both.")
     if not system.symmetric:
         raise ValueError("With a velocity the operator has no orthonormal eigenfunctions.")
-    domain = system.space.domain
     free = np.setdiff1d(np.arange(system.space.size), system.fixed)
     if terms is not None:
         values, vectors = _smallest(system, free, checks.whole(terms, "terms"))
     else:
         top = checks.positive(max_eigenvalue, "max_eigenvalue")
-        # Weyl's law, with the diffusivity that a linear function feels, guesses how many.
-        x = system.space.locations[:, 0] - domain.nodes[0, 0]
-        stiffness = x @ system.matrix @ x / domain.measure
-        weyl = domain.measure * min(top / stiffness / (4 * np.pi), 1e100) ** (domain.dim / 2)
-        count = int(weyl / gamma(domain.dim / 2 + 1)) + 2
+        count = _expected_count(system, top)
         values, vectors = _smallest(system, free, count)
         while values[-1] <= top:
             count = max(count + 1, min(len(free), int(1.5 * count)))
@@ -74,6 +69,20 @@ def eigenpairs(system: System, terms: int | None, max_eigenvalue: float | None) 
     full = np.zeros((system.space.size, len(values)))
     full[free] = vectors
     return Eigenpairs(values, system.space, full)
+
+
+def _expected_count(system: System, top: float) -> int:
+    """A little above Weyl's law, with the diffusivity that a linear function feels."""
+    domain, dim = system.space.domain, system.space.domain.dim
+    x = system.space.locations[:, 0] - domain.nodes[0, 0]
+    wavenumber = min(np.sqrt(top * domain.measure / (x @ system.matrix @ x)), 1e50)
+    count = domain.measure * (wavenumber**2 / (4 * np.pi)) ** (dim / 2) / gamma(dim / 2 + 1)
+    # A Dirichlet boundary takes away a layer about 1 / wavenumber thick; allow for most of it.
+    facets = domain._mesh.facets.T[domain._outer_facets]
+    corners = domain.nodes[facets[np.isin(facets, system.fixed).all(axis=1)]]
+    edges = corners[:, 1:] - corners[:, :1]
+    surface = np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))).sum() / gamma(dim)
+    return int(count * max(1 - 0.7 * surface / (wavenumber * domain.measure), 0.5)) + 2
 
 
 def _smallest(system: System, free: Array, count: int) -> tuple[Array, Array]:
@@ -110,7 +119,7 @@ def _of_matrices(
     def solve(columns: Array) -> Array:
         loads = np.zeros((space.size, columns.size // len(free)))
         loads[free] = columns.reshape(len(free), -1)
-        return solver.solve(loads)[free]
+        return solver.solve(loads).take(free, axis=0)
 
     inverse = LinearOperator(mass.shape, solve, dtype=float)
     start = np.random.default_rng(0).standard_normal(len(free))

@@ -164,6 +164,12 @@ class Report:
             ["", "estimate", "sd", "95% interval"],
             [*self.leading_rows(), *((name, *rounded(e)) for name, e in rows.items())],
         )
+        if "level" in fit.hyperparameters:
+            page.text(
+                "A positive prior can only overestimate a source that is truly zero, so totals "
+                "over places that the readings barely see come out high. Check them against a "
+                "Gaussian prior."
+            )
 
     def _checks(self, page: Page) -> None:
         loo, draw, (checked, suspects) = self.fit.loo(), self.panels.draw, self._tables
