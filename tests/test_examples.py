@@ -23,19 +23,19 @@ def blocks(path, language):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["series", "matern", "unknown_noise"])
 def test_a_model_agrees_with_the_exact_posterior(name):
-    comparison = runpy.run_path(ROOT / f"models/{name}.py", run_name="__main__")["comparison"]
+    comparison = runpy.run_path(str(ROOT / f"models/{name}.py"), run_name="__main__")["comparison"]
     assert comparison.passed, comparison
 
 
 @pytest.mark.slow
 def test_the_sensor_bias_is_recovered():
-    names = runpy.run_path(ROOT / "models/sensor_bias.py", run_name="__main__")
+    names = runpy.run_path(str(ROOT / "models/sensor_bias.py"), run_name="__main__")
     assert abs(names["found"].mean() - names["true_bias"]) < 4 * names["found"].std() < 5e-4
 
 
 def test_the_model_files_readings_are_those_that_the_script_makes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(ROOT / "models/simulate.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "models/simulate.py"), run_name="__main__")
     for name in ("benchmark.csv", "plume.csv"):
         made, kept = (
             np.loadtxt(f / name, delimiter=",", skiprows=1) for f in (tmp_path, ROOT / "models")
