@@ -140,7 +140,10 @@ class Report:
         noise = rounded(self.fit.noise)
         if not self.fit.noise.sd and "learned" in self.fit._outcome.priors["sigma"]:
             noise = f"{self.fit.noise.mean:.3g}", "", "learned"
-        return [("Total source", *rounded(self.fit.integral())), ("Noise σ", *noise)]
+        total = rounded(self.fit.integral())
+        if total[2] == "fixed" and self.fit._record.forward.system.floating.size:
+            total = *total[:2], "fixed by the boundary's fluxes"
+        return [("Total source", *total), ("Noise σ", *noise)]
 
     def _headline(self, page: Page) -> None:
         fit = self.fit
