@@ -94,8 +94,7 @@ class PositiveEngine(TextbookEngine):
         )
         assert isinstance(shape, float)
         # The link's bend is learned with the level, since the two trade off against each other.
-        free = np.array([given is None for given in (self.level, family.scale, family.shape)])
-        free = np.append(free, free[0])
+        free = np.array([g is None for g in (self.level, family.scale, family.shape, self.level)])
         best: list[Any] = [-np.inf, None]
         sigma, bar = pilot.task.at.sigma, progress.bar("learning the positive prior")
 

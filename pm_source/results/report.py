@@ -137,13 +137,13 @@ class Report:
 
     def leading_rows(self) -> list[tuple[str, str, str, str]]:
         """The total and the noise: a name, and then as `rounded` gives them."""
-        noise = rounded(self.fit.noise)
-        if not self.fit.noise.sd and "learned" in self.fit._outcome.priors["sigma"]:
-            noise = f"{self.fit.noise.mean:.3g}", "", "learned"
-        total = rounded(self.fit.integral())
-        if total[2] == "fixed" and self.fit._record.forward.system.floating.size:
-            total = *total[:2], "fixed by the boundary's fluxes"
-        return [("Total source", *total), ("Noise σ", *noise)]
+        total, noise = self.fit.integral(), self.fit.noise
+        total_text, noise_text = rounded(total), rounded(noise)
+        if not total.sd > 0 and self.fit._record.forward.system.floating.size:
+            total_text = *total_text[:2], "fixed by the boundary's fluxes"
+        if not noise.sd and "learned" in self.fit._outcome.priors["sigma"]:
+            noise_text = f"{noise.mean:.3g}", "", "learned"
+        return [("Total source", *total_text), ("Noise σ", *noise_text)]
 
     def _headline(self, page: Page) -> None:
         fit = self.fit
