@@ -14,10 +14,16 @@ from pm_source.study import benchmark
 from support import ROOT
 
 DOCUMENTS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(path, language):
     return re.findall(rf"^```{language}\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def pictures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.slow
@@ -79,18 +85,19 @@ def test_a_documents_links_lead_somewhere(path):
     assert [target for target in targets if not (path.parent / target).exists()] == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_is_stored_small_with_its_pictures(path, tmp_path, monkeypatch):
-    def pictures(notebook):
-        return sum(
-            "image/png" in out.get("data", {})
-            for c in notebook.cells
-            for out in c.get("outputs", [])
-        )
-
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_with_all_its_outputs(path):
     notebook = nbformat.read(path, 4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "Run it from top to bottom, then save it."
     assert pictures(notebook) and path.stat().st_size < 600_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws_the_pictures_that_it_stores(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=900))
+    notebook = nbformat.read(path, 4)
+    stored = pictures(notebook)
+    assert pictures(nbclient.execute(notebook, cwd=tmp_path, timeout=900)) == stored
