@@ -17,8 +17,6 @@ from pm_source.fem.space import MeshFunction, Space
 from pm_source.fem.system import System
 from pm_source.threads import one_thread
 
-_NARROW_BLOCKS = 15_000  # unknowns above which the solver for many columns wins on a few, too
-
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
@@ -114,7 +112,7 @@ def _of_matrices(
     if len(free) < max(500, 5 * count):
         dense = stiffness[free][:, free].toarray(), mass.toarray()
         return scipy.linalg.eigh(*dense, subset_by_index=(0, count - 1))
-    solver = factorise(stiffness, free, space, many=len(free) > _NARROW_BLOCKS)
+    solver = factorise(stiffness, free, space, columns="few")
 
     def solve(columns: Array) -> Array:
         loads = np.zeros((space.size, columns.size // len(free)))

@@ -1,6 +1,6 @@
 """Sparse direct solvers, and the choice between them."""
 
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +10,12 @@ from pm_source.checks import Array
 from pm_source.fem.multifrontal import Multifrontal
 from pm_source.fem.space import Space
 
-# Unknowns above which dense blocks beat SuperLU, by dimension: for many columns, and for one.
-_MANY_COLUMNS = {1: np.inf, 2: 2_000, 3: 1_000}
-_ONE_COLUMN = {1: np.inf, 2: 1_000_000, 3: 5_000}
+# Unknowns above which dense blocks beat SuperLU, by the columns in a solve and by dimension.
+_CROSSOVER = {
+    "many": {1: np.inf, 2: 2_000, 3: 1_000},
+    "few": {1: np.inf, 2: 15_000, 3: 5_000},
+    "one": {1: np.inf, 2: 1_000_000, 3: 5_000},
+}
 
 
 class Solver(Protocol):
@@ -26,13 +29,13 @@ def factorise(
     space: Space,
     *,
     symmetric: bool = True,
-    many: bool = True,
+    columns: Literal["many", "few", "one"] = "many",
 ) -> Solver:
-    """`many` says whether solves will come in blocks of columns, or one after another."""
+    """`columns` says how many loads each solve will be given."""
     if not len(free):
         raise ValueError("Every node of the mesh lies on a Dirichlet boundary. Use a smaller size.")
     try:
-        if symmetric and len(free) > (_MANY_COLUMNS if many else _ONE_COLUMN)[space.domain.dim]:
+        if symmetric and len(free) > _CROSSOVER[columns][space.domain.dim]:
             return Multifrontal(matrix, free, space)
         return LU(matrix, free, symmetric)
     except (RuntimeError, np.linalg.LinAlgError) as error:

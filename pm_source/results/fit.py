@@ -153,7 +153,7 @@ class Fit:
     def band(self, points: Any = None, *, prob: float = 0.95) -> Estimate:
         """Bounds that hold `f` at all the points at once, with probability `prob`."""
         band = simultaneous.band(*self._joint_values(points, prob), prob)
-        return band._replace(lower=band.lower.clip(0)) if "level" in self._outcome.priors else band
+        return band._replace(lower=band.lower.clip(0)) if self._outcome.positive else band
 
     def design(
         self, count: int, candidates: Any = None, *, psi: Any = None, sd: Any = None

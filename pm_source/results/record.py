@@ -34,6 +34,11 @@ class Outcome:
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def positive(self) -> bool:
+        """Whether the prior was `Positive`, the only one that has a level."""
+        return "level" in self.priors
+
     @classmethod
     def of(
         cls,

@@ -167,7 +167,7 @@ class Report:
             ["", "estimate", "sd", "95% interval"],
             [*self.leading_rows(), *((name, *rounded(e)) for name, e in rows.items())],
         )
-        if "level" in fit.hyperparameters:
+        if fit._outcome.positive:
             page.text(
                 "A positive prior can only overestimate a source that is truly zero, so totals "
                 "over places that the readings barely see come out high. Check them against a "

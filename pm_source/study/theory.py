@@ -82,7 +82,7 @@ def _interpolated(system: System, psi: fields.Field) -> Array:
 def _image(system: System, psi: fields.Field) -> Array:
     """The adjoint operator applied to `psi`, projected on the finite-element space."""
     mass, free = system.space.mass, np.setdiff1d(np.arange(system.space.size), system.fixed)
-    image = factorise(mass, free, system.space, many=False).solve(
+    image = factorise(mass, free, system.space, columns="one").solve(
         system.matrix.T @ _interpolated(system, psi)[:, None]
     )[:, 0]
     finest = np.median(system.matrix.diagonal() / mass.diagonal())
