@@ -70,6 +70,20 @@ class Experiments:
             lines[f"uncertain {own.name}"] = own.description
         return lines
 
+    @cached_property
+    def conducting(self) -> int | None:
+        """Which unknown is a field that is all the diffusivity, if there is one and no flow."""
+        if any(own.terms.velocity is not None for own in self.equations):
+            return None
+        shares = {
+            unknown
+            for own in self.equations
+            for unknown in (None, *own.unknowns)
+            if not fields.is_zero(own.part_with(unknown).diffusivity)
+        }
+        only = shares.pop()
+        return list(self._roles).index(only) if only and only.length and not shares else None
+
     def forward(self, basis: FieldBasis) -> Forward | Forwards:
         return self.stack.joined([own.forward(basis) for own in self.equations])
 
@@ -110,11 +124,16 @@ class Experiments:
         each = [sparse_rows(own, dofs, size).T.tocsr() for own in self.point_loads(found, support)]
         return each * (len(self.equations) // len(each))
 
-    def _pencil(self) -> Pencil | None:
+    @cached_property
+    def _roles(self) -> dict[Uncertain, str]:
+        """The coefficient in which each unknown first stands."""
         roles: dict[Uncertain, str] = {}
         for equation in self.equations:
             roles |= {own: role for own, role in equation.unknowns.items() if own not in roles}
-        if not roles:
+        return roles
+
+    def _pencil(self) -> Pencil | None:
+        if not (roles := self._roles):
             return None
         names, seen = [], Counter(own.name for own in roles)
         for own, role in roles.items():

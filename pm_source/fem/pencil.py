@@ -16,7 +16,7 @@ from pm_source.fem.shares import Share
 from pm_source.fem.stack import Stack
 from pm_source.fem.system import System
 from pm_source.fem.unknowns import Unknown
-from pm_source.linalg import spans, sparse_rows
+from pm_source.linalg import scaled_rows, spans, sparse_rows
 
 Logs = Sequence[Array]  # for each unknown, `g` in each of its pieces
 
@@ -45,12 +45,20 @@ class Pencil:
         return sparse_rows(weights, domain.cells, len(domain.nodes))
 
     @cached_property
+    def to_nodes(self) -> sparse.csr_array:
+        """Takes the cells' values to their mean around each node."""
+        return scaled_rows(1 / self.to_cells.sum(axis=0), sparse.csr_array(self.to_cells.T))
+
+    @cached_property
     def modes(self) -> list[Array]:
         """Of each unknown, in its pieces."""
         return [self.to_cells @ own.modes if own.is_field else own.modes for own in self.unknowns]
 
     def logs(self, position: Array) -> Logs:
         return [modes @ position[own] for modes, own in zip(self.modes, self.spans, strict=True)]
+
+    def located(self, position: Array) -> Stack:
+        return self.at(self.logs(position))
 
     def at(self, logs: Logs) -> Stack:
         return self.stack.with_systems([self.system(k, logs) for k in range(len(self.shares))])

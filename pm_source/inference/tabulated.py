@@ -108,7 +108,7 @@ class Tabulated:
         rows = np.argsort(np.abs(signal))[
             (np.array([0.75, 0.9, 0.97, 1]) * (len(signal) - 1)).astype(int)
         ]
-        stack, gaps = self._varied.stack_at(numbers.centre), np.zeros(len(rows))
+        stack, gaps = self._varied.pencil.located(numbers.centre), np.zeros(len(rows))
         for pin in nearby.pins:
             assert pin.term.scatter
             strengths, response = means[pin.term.name], pin.block(pin.found).on(stack).response

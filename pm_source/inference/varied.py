@@ -56,7 +56,7 @@ class VariedInference(Inference):
     def peak(self) -> Peak:
         """Of a model that is not Gaussian, that of its Gaussian stand-in."""
         if self.model.gaussian:
-            return Peak(Marginal(self.solution, self.varied))
+            return Peak(Marginal(self.solution, self.varied)).tempered()
         require_signal(self.model)
         position = np.zeros(self.varied.size)
         for _ in range(2):  # stand-ins that are made at the guess can be far off

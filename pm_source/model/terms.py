@@ -183,6 +183,7 @@ class Term:
     link: Link | None = None
     scatter: Scatter | None = None
     vague: bool = False  # whether its prior may be wider than the noise by any factor
+    follows: int | None = None  # the uncertain field by whose factor its nodal values are divided
 
     @property
     def name(self) -> str:

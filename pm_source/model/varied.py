@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from pm_source.fem.pencil import Logs, Pencil
 from pm_source.fem.stack import Stack
 from pm_source.linalg import Matrix, distinct_rows
 from pm_source.model.densities import Density, LogNormal
+from pm_source.model.resized import Resized
 from pm_source.model.terms import Term
 from pm_source.model.whole import Model
 from pm_source.polynomials import Polynomials
@@ -22,6 +24,15 @@ REACH = 4.5  # of a table, in sds of the prior
 _MOST_NUMBERS = 4
 _MOST_NODES = 300
 _STRIP = np.pi / 2  # a field is analytic in a coefficient's log as far as this off the real axis
+
+
+class Follower(NamedTuple):
+    """A term whose size follows an uncertain field, at those of its `nodes` that are read."""
+
+    name: str
+    nodes: Array
+    reach: sparse.csr_array  # from their values to the readings
+    slopes: Array  # of their log sizes, by the position
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +58,37 @@ class Varied:
         """Automatic priors stay as they were at the guess."""
         stack = self.pencil.at(logs)
         moved = self._carried(replace(model, held=model.priors), self.pencil.stack, stack)
-        return Moved(self, moved, stack, logs)
+        terms = tuple(
+            replace(t, family=Resized(t.family, np.exp(self.log_sizes(logs[t.follows]))))
+            if t.follows is not None
+            else t
+            for t in moved.terms
+        )
+        return Moved(self, replace(moved, terms=terms), stack, logs)
 
-    def stack_at(self, position: Array) -> Stack:
-        return self.pencil.at(self.pencil.logs(position))
+    def log_sizes(self, logs: Array) -> Array:
+        """At the nodes, of a term that follows a field with these logs in its cells.
+
+        They have mean zero, so that such a term says nothing of the field's overall size.
+        """
+        at_nodes = self.pencil.to_nodes @ logs
+        return at_nodes.mean(axis=0) - at_nodes
+
+    def followers(self, model: Model) -> list[Follower]:
+        found = []
+        for term in model.terms:
+            if term.follows is not None:
+                reach = sparse.csr_array(term.response.rows(term.probes))
+                nodes = np.unique(reach.indices)
+                slopes = np.zeros((len(nodes), self.size))
+                sizes = self.log_sizes(self.pencil.modes[term.follows])
+                slopes[:, self.pencil.spans[term.follows]] = sizes[nodes]
+                found.append(Follower(term.name, nodes, reach[:, nodes], slopes))
+        return found
 
     def returned(self, model: Model, position: Array) -> Model:
         """At the guess, from one that is at this position."""
-        return self._carried(model, self.stack_at(position), self.pencil.stack)
+        return self._carried(model, self.pencil.located(position), self.pencil.stack)
 
     def _carried(self, model: Model, before: Stack, stack: Stack) -> Model:
         """From the equations that it has, to the same with other coefficients."""
@@ -170,6 +204,8 @@ class Moved:
 
 
 def _moved(term: Term, stack: Stack) -> Term:
+    if isinstance(term.family, Resized):
+        return replace(term, family=term.family.base)
     if not term.block.follows_equation:
         return term
     block, totals = term.block.on(stack), term.totals

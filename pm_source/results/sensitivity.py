@@ -80,7 +80,7 @@ def _errors(
     """By name, whether each change shifts a value; and what it adds to readings and inflows."""
     stack, pencil, means = equation.stack, equation.pencil, near.means()
     if pencil and near.position is not None:
-        stack = pencil.at(pencil.logs(near.position))
+        stack = pencil.located(near.position)
     sources = [
         (loads_of(block.response), means[block.name])
         for block in near.blocks

@@ -69,7 +69,7 @@ class Variation:
         for index, node in enumerate(progress.bar("equations", self.positions.nodes)):
             own = slice(*blend.indptr[index : index + 2])
             if own.stop > own.start:
-                yield self.pencil.at(self.pencil.logs(node)), blend.indices[own], blend.data[own]
+                yield self.pencil.located(node), blend.indices[own], blend.data[own]
 
     def _change(self, stack: Stack) -> Array:
         return stack.background[:, 0] - self.pencil.stack.background[:, 0]

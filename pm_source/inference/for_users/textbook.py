@@ -33,6 +33,7 @@ def source(inference: Inference) -> Tensor:
     return _add(
         inference,
         [t for t in inference.model.terms if t.is_source or t.totals.any()],
+        {},
         balanced=True,
     )
 
@@ -45,9 +46,16 @@ def readings(
     others = [term for term in terms if not term.is_source]
     # With nothing to add, it is a plain function, which needs no model.
     current = _current() if others or not given else pm.Model(model=None)
+    varied = inference.varied
+    logs = uncertain.logs(varied, given or {}) if varied else []
     if missing := [t for t in others if current.name_for(t.name) not in current.named_vars]:
-        _add(inference, missing, balanced=False)
-    if varied := inference.varied:
+        sizes = {
+            t.name: uncertain.sizes(varied, logs[t.follows])
+            for t in missing
+            if varied and t.follows is not None
+        }
+        _add(inference, missing, sizes, balanced=False)
+    if varied:
         sources = [term for term in terms if term.is_source]
         whole = pt.specify_shape(pt.as_tensor(coefficients), (sum(t.size for t in sources),))
         solved = {
@@ -55,7 +63,6 @@ def readings(
             for t, own in zip(sources, spans(t.size for t in sources), strict=True)
         }
         solved |= {t.name: current[t.name] for t in others if t.block.follows_equation}
-        logs = uncertain.logs(varied, given or {})
         known, signal = adjoint.readings(varied, inference.model, solved, logs)
         rest = sum(t.matrix() @ current[t.name] for t in others if t.name not in solved)
         return known + signal + rest, signal
@@ -85,7 +92,10 @@ def vague_frame(inference: Inference, term: Term) -> tuple[Array, Array, Array]:
     return pieces.posterior_axes(given.beta[0, own], given.beta_root[0][:, own])
 
 
-def _add(inference: Inference, terms: Sequence[Term], *, balanced: bool) -> Tensor:
+def _add(
+    inference: Inference, terms: Sequence[Term], sizes: Mapping[str, Tensor], *, balanced: bool
+) -> Tensor:
+    """`sizes` multiply the coefficients of the terms that they name."""
     current, inputs, given = _current(), Inputs(shared=False), inference.model
     stages = (
         {}
@@ -130,6 +140,7 @@ def _add(inference: Inference, terms: Sequence[Term], *, balanced: bool) -> Tens
         )
         zs = [z - pull @ reach for z, reach in zip(zs, reaches, strict=True)]
     found = {term.name: root @ z for term, root, z in zip(terms, roots, zs, strict=True)}
+    found |= {name: own * found[name] for name, own in sizes.items()}
     for term, scale in zip(terms, scales, strict=True):
         if term.link and (link := stages[term.name].link):
             found[term.name] = link.expression(link.origin + found[term.name], scale, inputs)

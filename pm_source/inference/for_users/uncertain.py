@@ -57,6 +57,15 @@ def logs(varied: Varied, given: Mapping[str, Tensor]) -> list[Tensor]:
     return found
 
 
+def sizes(varied: Varied, logs: Tensor) -> Tensor:
+    """The exponential of `Varied.log_sizes`."""
+    weights = varied.pencil.to_nodes.tocoo()
+    at_nodes = pt.inc_subtensor(
+        pt.zeros(weights.shape[0])[weights.row], weights.data * logs[weights.col]
+    )
+    return pt.exp(at_nodes.mean() - at_nodes)
+
+
 def positions(varied: Varied, values: Mapping[str, Array]) -> Array:
     """From a run of a model that holds the unknowns, with a row for each draw."""
     parts = []

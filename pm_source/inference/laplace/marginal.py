@@ -13,6 +13,7 @@ from pm_source.checks import Array
 from pm_source.inference import search
 from pm_source.inference.conjugate import Conjugate
 from pm_source.inference.factorisation import Factorisation
+from pm_source.inference.laplace.pairs import Pairs
 from pm_source.inference.laplace.remembering import Remembering
 from pm_source.inference.solution import Solution
 from pm_source.inference.spectrum import FAINT, Spectrum
@@ -26,10 +27,13 @@ _WEAK = 0.2  # a direction with less signal than this, over the noise, adds no c
 
 
 class Marginal:
-    """`start` is the model's solution at the guess. `priors` are the free hyperparameters'."""
+    """`start` is the model's solution at the guess. `priors` are the free hyperparameters'.
 
-    def __init__(self, start: Solution, varied: Varied | None) -> None:
-        self.start, self.varied, model = start, varied, start.model
+    The readings' density is raised to the power `trust`.
+    """
+
+    def __init__(self, start: Solution, varied: Varied | None, trust: float = 1.0) -> None:
+        self.start, self.varied, self.trust, model = start, varied, trust, start.model
         self.priors = {k: own for k, own in model.priors.items() if not isinstance(own, float)}
         self.unknowns = varied.size if varied else 0
         terms = [replace(t, family=Remembering(t.family)) for t in model.terms]
@@ -66,7 +70,7 @@ class Point:
         self.moved = varied.at(model, self.position) if varied else None
         self.solution = Solution(Conjugate(self.moved.model if self.moved else model))
         self.height = (
-            self.solution.mode.task.at.log_evidence
+            marginal.trust * self.solution.mode.task.at.log_evidence
             + marginal.log_priors(self._logs).sum()
             - self.position @ self.position / 2
         )
@@ -87,15 +91,13 @@ class Point:
                 spectrum.log_evidence(scale, sigma)
                 for _, spectrum, scale, sigma in self._beside(index)
             )
-            slopes[index] = up - down
-        slopes += priors(self._logs + _STEP) - priors(self._logs - _STEP)
-        by_position = -self.position
-        if self.moved:
-            # The misfit's part, at the posterior mean, less the determinant's.
-            adjoints, states = self._pairs
-            known = np.append(1.0, np.zeros(states.shape[1] - 1))
-            by_position += self.moved.gradient(adjoints * (2 * known - 1), states, known)
-        return np.append(by_position, slopes / (2 * _STEP))
+            slopes[index] = (up - down) / (2 * _STEP)
+        # The misfit's part, at the posterior mean, less the determinant's.
+        by_position = self._pairs.gradient() if self.moved else np.empty(0)
+        pulls = (priors(self._logs + _STEP) - priors(self._logs - _STEP)) / (2 * _STEP)
+        return self.marginal.trust * np.append(by_position, slopes) + np.append(
+            -self.position, pulls
+        )
 
     def curvature(self, crossed: Array) -> Array:
         """Minus the Hessian, nearly: that of the misfit at the posterior mean, plus `crossed`.
@@ -111,7 +113,7 @@ class Point:
         if "sigma" in self.marginal.priors:
             index = count + list(self.marginal.priors).index("sigma")
             found[index, index] += 2 * (len(self.solution.model.known) - len(residual))
-        sizes, axes = np.linalg.eigh(found)
+        sizes, axes = np.linalg.eigh(self.marginal.trust * found)
         priors = [self.marginal.log_priors(self._logs + k * _STEP) for k in (-1, 0, 1)]
         bends = (2 * priors[1] - priors[0] - priors[2]) / _STEP**2
         return (axes * sizes.clip(0)) @ axes.T + np.diag(np.append(np.ones(count), bends.clip(0)))
@@ -124,11 +126,7 @@ class Point:
         found[count:, count:] = halves @ halves.T
         if not (self.moved and rank):
             return found
-        adjoints, states = (own[:, 1 : 1 + rank] for own in self._pairs)
-        lengths = [np.linalg.norm(own, axis=0).clip(1e-150) for own in (adjoints, states)]
-        units = (own / by for own, by in zip((adjoints, states), lengths, strict=True))
-        each = self.moved.crossed(*(own.astype(np.float32) for own in units))
-        each *= np.outer(*lengths)
+        each = self._pairs.crossed(rank)
         flat = each.reshape(count, -1)
         found[:count, :count] = flat @ each.swapaxes(1, 2).reshape(count, -1).T
         for index, own in enumerate(self._halves, count):
@@ -141,11 +139,11 @@ class Point:
         if not self.moved:
             return np.empty((len(self.whitened.residual), 0)), np.empty((0, 0))
         weights = self.solution.model.likelihood.weights[:, None]
-        return self.whitened.of(weights * self.moved.jacobian(self._pairs[1][:, 0]))
+        return self.whitened.of(weights * self._pairs.jacobian())
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        """Adjoints and states: of the residual and the mean, then of each visible direction."""
+    def _pairs(self) -> Pairs:
+        """Of the residual and the mean, then of each visible direction."""
         assert self.moved
         whitened, model = self.whitened, self.solution.model
         axes = np.eye(int(np.sum(whitened.signals > FAINT)), len(whitened.signals))
@@ -155,10 +153,7 @@ class Point:
         weighted[:, 0] += whitened.of(model.weighted)[1] / whitened.sigma
         gains = whitened.coefficients(axes)
         rows = {name: np.vstack([mean, gains[name]]) for name, mean in self.means.items()}
-        return (
-            self.moved.adjoints(model.likelihood.weights[:, None] * weighted),
-            self.moved.states(rows, np.append(1.0, np.zeros(len(axes)))),
-        )
+        return Pairs(self.moved, model.likelihood.weights[:, None] * weighted, rows)
 
     @cached_property
     def _halves(self) -> list[Array]:
@@ -190,7 +185,8 @@ class Point:
                 )
                 found = factors.basis, spectrum, scale or 1.0, values["sigma"]
                 self._neighbours.setdefault(index, []).append(found)
-            conjugate.factorise.forget()
+            if any(name == shape.name for term in conjugate.wide for shape in term.shapes):
+                conjugate.factorise.forget()
         return self._neighbours[index]
 
     @cached_property

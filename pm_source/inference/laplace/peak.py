@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 from scipy.special import ndtri
+from scipy.stats import kurtosis, kurtosistest
 
 from pm_source import progress
 from pm_source.checks import Array
@@ -15,19 +16,23 @@ _MOST_STEPS = 25
 _CLOSE = 0.02  # a gain in log density that is not worth another step
 _DAMPING = 0.2  # curvature lent to each hyperparameter's log, since some are flat
 _SCALE_SD = 1.5  # of the log of a source's learned scale, about its learned value
+_HEAVY = 1e-3  # the level of the test for heavy tails
+_LEAST_TRUST = 0.1
 
 
 class Peak:
-    """Hyperparameters that are learned stay at the peak, but for the scales of sources.
+    """Hyperparameters that are learned stay at the peak, but for the scales of sources and followers.
 
     Those trade off against a coefficient, which would seem known if they were held. Each gets a
     wide log-normal prior about its learned value. `loose` are the indices of all that varies.
     """
 
-    def __init__(self, marginal: Marginal) -> None:
+    def __init__(self, marginal: Marginal, start: Array | None = None) -> None:
         self.marginal, count = marginal, marginal.unknowns
-        self.point, self.settled = _climb(marginal)
-        sources = {t.scale_name for t in marginal.model.terms if t.is_source} if count else set()
+        self.point, self.settled = _climb(marginal, marginal.origin if start is None else start)
+        self.notes: list[str] = []
+        terms = marginal.model.terms if count else ()
+        sources = {t.scale_name for t in terms if t.is_source or t.follows is not None}
         priors = list(marginal.priors.items())
         self.names = [k for k, prior in priors if isinstance(prior, Density) or k in sources]
         self._hyper = [list(marginal.priors).index(name) for name in self.names]
@@ -43,12 +48,37 @@ class Peak:
     def size(self) -> int:
         return len(self.loose)
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         """Given what is learned."""
         log_volume = np.linalg.slogdet(self.root)[1] + len(self.names) * np.log(2 * np.pi) / 2
         log_priors = np.log(self._pulls[self._pulls > 0] / (2 * np.pi)).sum() / 2
         return float(self.point.height + log_volume + log_priors)
+
+    def tempered(self) -> "Peak":
+        """Itself, unless heavy tails mean that an uncertain field is less well known than this.
+
+        Readings tell such a field through their variances, and the variance of an estimate of a
+        variance goes as the kurtosis less one.
+        """
+        varied = self.marginal.varied
+        if not (varied and any(own.is_field for own in varied.pencil.unknowns)):
+            return self
+        errors, variances = self.point.solution.errors_at_mode()
+        scores = errors / np.sqrt(variances)
+        if len(scores) <= 20 or not kurtosistest(scores, alternative="greater").pvalue < _HEAVY:
+            return self
+        tails = kurtosis(scores, fisher=False)
+        trust = max(2 / (tails - 1), _LEAST_TRUST)
+        found = Peak(Marginal(self.marginal.start, varied, trust), self.point.x)
+        found.log_evidence = self.log_evidence
+        found.notes = [
+            f"Some readings miss by far more than normal errors would (kurtosis {tails:.2g}, not "
+            f"3), so the readings count for {trust:.0%} in finding the uncertain field, whose "
+            "intervals are wider for it. Score the model with cross_validate(); if sensors are "
+            "at fault, use Noise(nu=4)."
+        ]
+        return found
 
     def located(self, standard: Array) -> Array:
         """The points with these standard normal coordinates, along the last axis."""
@@ -101,9 +131,9 @@ def _too_far(marginal: Marginal, x: Array) -> bool:
     return bool(np.abs(x[: marginal.unknowns]).max(initial=0) > 12)
 
 
-def _climb(marginal: Marginal) -> tuple[Point, bool]:
+def _climb(marginal: Marginal, start: Array) -> tuple[Point, bool]:
     """By scoring, with the dearer half of the curvature kept from the first point."""
-    point, count = marginal.at(marginal.origin), marginal.unknowns
+    point, count = marginal.at(start), marginal.unknowns
     crossed = point.crossed()
     damping = np.diag(_DAMPING * (np.arange(len(point.x)) >= count))
     for _ in progress.bar("climbing", range(_MOST_STEPS if len(point.x) else 0)):

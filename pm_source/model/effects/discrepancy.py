@@ -1,6 +1,6 @@
 """A field that the equation does not explain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy import sparse
 
@@ -27,6 +27,13 @@ class Discrepancy(Effect):
         Its prior, in the readings' units. The default is `MaternPrior(1.5)`, with its length and
         scale learned. Beside a free source, give its scale if you can: the readings tell the two
         apart by smoothness alone.
+
+    Notes
+    -----
+    The same error in a flux makes a larger one in `u` where conduction is poor. So if the
+    diffusivity is an `Uncertain` field, `guess * exp(g)`, and there is no flow, a Matérn
+    discrepancy whose scale is learned is multiplied by `exp(mean(g) - g)`. Give it a scale, or a
+    distribution for one, to keep it alike everywhere.
 
     Examples
     --------
@@ -55,4 +62,7 @@ class Discrepancy(Effect):
         space = setting.equation.space
         basis, family = family_of(self._prior, Support(space.domain), space.order)
         values = field_loads(sparse.eye_array(space.size, format="csr"), space, basis)
-        return [setting.term(Block(setting.name, "discrepancy", Direct(values), basis), family)]
+        term = setting.term(Block(setting.name, "discrepancy", Direct(values), basis), family)
+        if isinstance(self._prior, MaternPrior) and self._prior.scale is None:
+            term = replace(term, follows=setting.equation.conducting)
+        return [term]

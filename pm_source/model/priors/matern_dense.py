@@ -12,6 +12,7 @@ from pm_source.model.covariance import EntrywiseCovariance
 from pm_source.model.priors.matern_kernel import correlation
 
 _ROOT_TOLERANCE = 1e-12  # the variance that a root may leave out at any node
+_BLOCK = 64  # rows, which stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,15 @@ class DenseMatern(EntrywiseCovariance):
     length: float
 
     @cached_property
+    def _scaled(self) -> Array:
+        return (self.nodes - self.nodes[0]) / self.length
+
+    @cached_property
     def _matrix(self) -> Array:
-        scaled = (self.nodes - self.nodes[0]) / self.length
+        scaled = self._scaled
         matrix = np.empty((len(scaled),) * 2)
-        for start in range(0, len(scaled), 64):  # by blocks that stay in the cache
-            rows = slice(start, start + 64)
+        for start in range(0, len(scaled), _BLOCK):
+            rows = slice(start, start + _BLOCK)
             matrix[rows, start:] = correlation(self.nu, cdist(scaled[rows], scaled[start:]))
             matrix[start:, rows] = matrix[rows, start:].T
         return matrix
@@ -35,7 +40,17 @@ class DenseMatern(EntrywiseCovariance):
         return semidefinite_root(self._matrix, _ROOT_TOLERANCE)
 
     def apply(self, rows: Array) -> Array:
-        return rows @ self._matrix
+        used = np.flatnonzero(rows.any(axis=0))
+        if 3 * len(used) > len(self.nodes):
+            return rows @ self._matrix
+        # Readings of the field itself touch few nodes, and need only their rows.
+        if "_matrix" in vars(self):
+            return rows[:, used] @ self._matrix[used]
+        part = np.empty((len(used), len(self.nodes)))
+        for start in range(0, len(used), _BLOCK):
+            near = self._scaled[used[start : start + _BLOCK]]
+            part[start : start + _BLOCK] = correlation(self.nu, cdist(near, self._scaled))
+        return rows[:, used] @ part
 
     def entries(self, rows: Array, columns: Array) -> Array:
         distance = np.linalg.norm(self.nodes[rows] - self.nodes[columns], axis=1)
