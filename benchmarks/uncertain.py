@@ -1,4 +1,6 @@
-"""Intervals when the diffusivity is a guess: coverage, Laplace against NUTS, a real aquifer."""
+"""Intervals when the diffusivity is a guess: coverage, Laplace against NUTS, aquifers, speed."""
+
+from functools import partial
 
 import numpy as np
 from accuracy import CASES, holds
@@ -10,21 +12,22 @@ from scipy.spatial.distance import cdist
 import pm_source as ps
 from pm_source.cli.model_file import read_model
 from pm_source.fem.space import MeshFunction, Space
+from pm_source.inference.estimate import Estimate
 from pm_source.study import benchmark
 
 LOG_SD, LENGTH, SETS = 0.3, 0.5, range(300, 350)
 
 
-def matern_draw(rng, features=1000):
-    """A field with nu = 2.5, from its spectrum: it shares nothing with the fit's own modes."""
-    waves = rng.standard_normal((features, 2)) / np.sqrt(rng.chisquare(5, (features, 1)) / 5)
+def matern_draw(rng, features=1000, log_sd=LOG_SD, length=LENGTH, nu=2.5):
+    """A field from its spectrum: it shares nothing with the fit's own modes."""
+    waves = rng.standard_normal((features, 2)) / np.sqrt(rng.gamma(nu, 1 / nu, (features, 1)))
     phases, sizes = rng.uniform(0, 2 * np.pi, features), rng.standard_normal(features)
 
     def field(x, y):
         total = np.zeros(np.shape(x))
-        for wave, phase, size in zip(waves / LENGTH, phases, sizes, strict=True):
+        for wave, phase, size in zip(waves / length, phases, sizes, strict=True):
             total += size * np.cos(wave[0] * x + wave[1] * y + phase)
-        return LOG_SD * np.sqrt(2 / features) * total
+        return log_sd * np.sqrt(2 / features) * total
 
     return field
 
@@ -42,11 +45,11 @@ def simulated(seed, count=300, size=0.035):
     return ps.Readings(points, field(points) + rng.normal(0, benchmark.SIGMA, count)), diffusivity
 
 
-def problem(readings, log_sd, size=benchmark.SIZE):
+def problem(readings, log_sd, size=benchmark.SIZE, prior=None):
     guess = benchmark.diffusivity
     given = ps.Uncertain(guess, log_sd, LENGTH, name="c") if log_sd else guess
     return ps.SourceProblem(
-        ps.EllipticPDE(benchmark.pde(size).domain, given), readings, ps.MaternPrior()
+        ps.EllipticPDE(benchmark.pde(size).domain, given), readings, prior or ps.MaternPrior()
     )
 
 
@@ -128,34 +131,102 @@ def kriged(points, values, new):
     rest = new_trend.T - trend.T @ weights
     variance = np.exp(2 * logs[1:]).sum() - (weights * cross).sum(axis=0)
     variance += (rest * np.linalg.solve(gram, rest)).sum(axis=0)
-    return new_trend @ slopes + weights.T @ gap, np.sqrt(variance)
+    mean, sd = new_trend @ slopes + weights.T @ gap, np.sqrt(variance)
+    return Estimate(mean, sd, mean - 1.96 * sd, mean + 1.96 * sd)
 
 
-def aquifer():
-    """A factor of ten either way, alike over a tenth of the domain: neither is from these wells."""
-    if not CASES.is_dir():
-        return print("Skipped: set PM_SOURCE_DATA to the folder that holds cases/.")
-    given = read_model(CASES / "snake_river/model.toml").problem
-    domain, readings = given.pde.domain, given.readings
-    folds = np.random.default_rng(0).permutation(len(readings)) % 10
-    mean, sd = np.empty((2, len(readings)))
-    for held in (folds == fold for fold in range(10)):
-        mean[held], sd[held] = kriged(
-            readings.points[~held], readings.values[~held], readings.points[held]
-        )
-    errors = readings.values - mean
-    rows = [{"model": "kriging", "rms error, m": np.sqrt(np.mean(errors**2))}]
-    rows[0] |= {"hold": np.mean(np.abs(errors) < 1.96 * sd), "CPU s": np.nan}
+def aquifer_models(domain, prior):
+    """A factor of ten either way, alike over a tenth of the domain: neither is from the wells."""
     length = np.linalg.norm(np.ptp(domain.nodes, axis=0)) / 10
     for name, diffusivity in (("known", 1.0), ("Uncertain", ps.Uncertain(1.0, 1.15, length))):
         pde = ps.EllipticPDE(domain, diffusivity, boundary=ps.Neumann(0))
-        own = ps.SourceProblem(pde, readings, given.prior, effects=[ps.Discrepancy()])
-        _, seconds, found = clocked(own.cross_validate, folds, seed=1)
-        rows.append(
-            {"model": name, "rms error, m": found.rmse, "hold": found.coverage, "CPU s": seconds}
+        yield name, partial(ps.SourceProblem, pde, prior=prior, effects=[ps.Discrepancy()])
+
+
+def scores(name, values, found, seconds):
+    errors = np.sqrt(np.mean((values - found.mean) ** 2))
+    return {"model": name, "rms error": errors, "hold": share_held(found, values), "CPU s": seconds}
+
+
+def aquifer():
+    if not CASES.is_dir():
+        return print("Skipped: set PM_SOURCE_DATA to the folder that holds cases/.")
+    given = read_model(CASES / "snake_river/model.toml").problem
+    readings = given.readings
+    folds = np.random.default_rng(0).permutation(len(readings)) % 10
+    found = np.empty((4, len(readings)))
+    for held in (folds == fold for fold in range(10)):
+        found[:, held] = kriged(
+            readings.points[~held], readings.values[~held], readings.points[held]
         )
+    rows = [scores("kriging", readings.values, Estimate(*found), np.nan)]
+    for name, model in aquifer_models(given.pde.domain, given.prior):
+        _, seconds, found = clocked(model(readings).cross_validate, folds, seed=1)
+        rows.append(scores(name, readings.values, found.predicted, seconds))
         table("uncertain_aquifer", rows)
 
 
+def made_up_aquifer(seed):
+    """It breaks the model: rough rock, rain, pumps, inflow, a river, and half the wells crowded."""
+    rng = np.random.default_rng(seed)
+    fine = ps.Domain.rectangle([0, 0], [2, 1], size=0.0125)
+    log = matern_draw(rng, log_sd=1.5, length=0.3, nu=0.5)(*fine.nodes.T)
+    rock, pumps = MeshFunction(Space.on(fine, 1), np.exp(log)), rng.random((5, 2)) * [2, 1]
+
+    def recharge(x, y):
+        return 1 - sum(150 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 6e-4) for a, b in pumps)
+
+    sides = {"left": ps.Dirichlet(lambda x, y: y / 4), "right": ps.Neumann(0.5)}
+    head = ps.EllipticPDE(fine, rock, boundary=sides | {"default": ps.Neumann(0)}).solve(recharge)
+    crowd = rng.uniform(0.25, 0.75, 2) * [2, 1] + rng.uniform(-0.2, 0.2, (600, 2))
+    points = rng.permutation(np.vstack([crowd, fine.sample(600, seed=rng)]))
+    values = head(points)
+    return points, values + rng.normal(0, 0.003 * values.std(), len(values))
+
+
+def made_up_aquifers(seeds=range(8), count=200):
+    """Each is fitted to `count` wells and scored on the rest. Errors are over kriging's."""
+    domain, runs = ps.Domain.rectangle([0, 0], [2, 1], size=0.05), {}
+    for seed in seeds:
+        points, values = made_up_aquifer(seed)
+        old, new = (ps.Readings(points[k], values[k]) for k in (slice(count), slice(count, None)))
+        rows = [scores("kriging", new.values, kriged(old.points, old.values, new.points), np.nan)]
+        for name, model in aquifer_models(domain, ps.MaternPrior(1.5)):
+            _, seconds, fit = clocked(model(old).fit, seed=seed)
+            rows.append(scores(name, new.values, fit.predict(new), seconds))
+        for row in rows:
+            figures = row["rms error"] / rows[0]["rms error"], row["hold"], row["CPU s"]
+            runs.setdefault(row["model"], []).append(figures)
+        print(rows, flush=True)
+    names = "error over kriging's", "hold", "CPU s"
+    table(
+        "uncertain_made_up_aquifers",
+        [
+            {"model": name, **dict(zip(names, np.mean(own, axis=0), strict=True))}
+            | {"hold, at worst": np.min(own, axis=0)[1]}
+            for name, own in runs.items()
+        ],
+    )
+
+
+def large_field(nodes=20_000):
+    """By the clock, from the equation to the map of the source's sd."""
+    readings, size, rows = simulated(SETS[0])[0], np.sqrt(2.735 / nodes), []
+    benchmark.pde(size)
+    for name, prior in (
+        ("learned", ps.MaternPrior()),
+        ("fixed", ps.MaternPrior(length=0.3, scale=0.4)),
+    ):
+        known, uncertain = (
+            timed(
+                lambda sd, prior: problem(readings, sd, size, prior).fit(seed=1).source(), sd, prior
+            )[0]
+            for sd in (0.0, LOG_SD)
+        )
+        rows.append({"the source's prior": name, "known, s": known, "Uncertain, s": uncertain})
+        rows[-1]["ratio"] = uncertain / known
+        table("uncertain_large_field", rows)
+
+
 if __name__ == "__main__":
-    main([coverage, against_nuts, aquifer])
+    main([coverage, against_nuts, aquifer, made_up_aquifers, large_field])

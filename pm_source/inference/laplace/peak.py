@@ -21,10 +21,11 @@ _LEAST_TRUST = 0.1
 
 
 class Peak:
-    """Hyperparameters that are learned stay at the peak, but for the scales of sources and followers.
+    """Hyperparameters that are learned stay at the peak, but for the scales of some terms.
 
-    Those trade off against a coefficient, which would seem known if they were held. Each gets a
-    wide log-normal prior about its learned value. `loose` are the indices of all that varies.
+    Those of sources, and of terms that follow a field, trade off against a coefficient, which
+    would seem known if they were held. Each gets a wide log-normal prior about its learned value.
+    `loose` are the indices of all that varies.
     """
 
     def __init__(self, marginal: Marginal, start: Array | None = None) -> None:
