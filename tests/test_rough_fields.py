@@ -14,7 +14,7 @@ from support import assert_round_trip, bump, matern, posterior, unit_domain
 PLATE = unit_domain(size=0.2)
 K = ps.Uncertain(1.0, 0.5, 1.0, name="k")
 SOURCE = ps.MaternPrior(1.5, length=0.3, scale=0.5)
-ROUGH = ps.Discrepancy(ps.MaternPrior(1.5, length=0.2))
+ROUGH = ps.Discrepancy()
 
 
 def problem(diffusivity=K, effects=(ROUGH,), faults=0, count=40, noise=1e-3, **terms):
@@ -40,7 +40,8 @@ def covariance(point):
     g = np.array([logs[(PLATE.cells == k).any(axis=1)].mean() for k in range(len(PLATE.nodes))])
     sized = discrepancy.matrix() * np.exp(g.mean() - g) * point.values["discrepancy_scale"]
     G = 0.5 * source.matrix()
-    return G @ matern(PLATE.nodes, 1.5, 0.3) @ G.T + sized @ matern(PLATE.nodes, 1.5, 0.2) @ sized.T
+    rough = matern(PLATE.nodes, 1.5, point.values["discrepancy_length"])
+    return G @ matern(PLATE.nodes, 1.5, 0.3) @ G.T + sized @ rough @ sized.T
 
 
 def test_a_learned_discrepancy_is_larger_where_conduction_is_poor():
@@ -59,6 +60,7 @@ def test_a_learned_discrepancy_is_larger_where_conduction_is_poor():
         ({"diffusivity": 1.0, "reaction": K}, False),
         ({"velocity": [1, 0]}, False),
         ({"effects": [ps.Discrepancy(ps.MaternPrior(scale=0.01))]}, False),
+        ({"effects": [ps.Discrepancy(ps.MaternPrior(length=2.0))]}, False),
     ],
 )
 def test_it_follows_only_a_field_that_is_all_the_diffusivity(changes, follows):
@@ -99,6 +101,7 @@ def test_the_textbook_model_has_the_same_discrepancy():
 def test_it_works_with_other_noise_and_is_saved(noise, tmp_path):
     fit = problem(noise=noise).fit(seed=0, draws=80, chains=2, tune=5)
     loaded = assert_round_trip(fit, tmp_path / "fit.nc")
+    assert loaded.hyperparameters["discrepancy_length"] <= 1.001 * K.length / 2
     assert np.array_equal(loaded.discrepancy(), fit.discrepancy())
     assert np.std(loaded.predict(fit.readings).mean - fit.readings.values) < 1.5e-3
 

@@ -71,8 +71,8 @@ class Experiments:
         return lines
 
     @cached_property
-    def conducting(self) -> int | None:
-        """Which unknown is a field that is all the diffusivity, if there is one and no flow."""
+    def conducting(self) -> tuple[int, float] | None:
+        """The place and length of an uncertain field that is all the diffusivity, with no flow."""
         if any(own.terms.velocity is not None for own in self.equations):
             return None
         shares = {
@@ -82,7 +82,9 @@ class Experiments:
             if not fields.is_zero(own.part_with(unknown).diffusivity)
         }
         only = shares.pop()
-        return list(self._roles).index(only) if only and only.length and not shares else None
+        if shares or not (only and only.length):
+            return None
+        return list(self._roles).index(only), only.length
 
     def forward(self, basis: FieldBasis) -> Forward | Forwards:
         return self.stack.joined([own.forward(basis) for own in self.equations])

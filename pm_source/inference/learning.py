@@ -13,6 +13,7 @@ from pm_source.inference.conjugate import Conjugate
 from pm_source.inference.factorisation import RESOLUTION, Factorisation
 from pm_source.model.densities import Density
 from pm_source.model.terms import Hyperparameter, Values
+from pm_source.model.whole import Model
 from pm_source.threads import threads_for
 
 
@@ -21,6 +22,7 @@ class Learned:
     values: dict[str, float]  # fixed and outer ones; those with a distribution are at its mode
     factorisation: Factorisation
     notes: list[str]
+    doubts: Values  # for each that the readings cannot tell, a far value that fits as well
 
 
 def learn(cases: Sequence[Conjugate], start: Values | None = None) -> Learned:
@@ -54,10 +56,11 @@ def _learn(cases: Sequence[Conjugate], start: Values | None) -> Learned:
     if compression.partial and compression.rank < 128:
         compression.grow(first.factorise.prior(values), np.inf, rng)
     notes: list[str] = []
+    doubts: Values = {}
     if not first.outer:
         factorisation = refine(first.factorise(values))
     for attempt in range(4 if first.outer else 0):
-        values, factorisation, notes = _search(cases, values, scan=not (attempt or start))
+        values, factorisation, doubts = _search(cases, values, scan=not (attempt or start))
         before = compression.rank
         factorisation = refine(factorisation)
         if compression.rank <= 1.3 * before:
@@ -77,7 +80,7 @@ def _learn(cases: Sequence[Conjugate], start: Values | None) -> Learned:
             "The noise is too small, beside the signal, to be resolved on a mesh this large; the "
             "finest detail keeps its prior. Give a realistic noise, including the model's error."
         )
-    return Learned(values, factorisation, notes)
+    return Learned(values, factorisation, [*untold(first.model, values, doubts), *notes], doubts)
 
 
 def starting_values(case: Conjugate) -> dict[str, float]:
@@ -92,7 +95,7 @@ def starting_values(case: Conjugate) -> dict[str, float]:
 
 def _search(
     cases: Sequence[Conjugate], start: Values, *, scan: bool
-) -> tuple[dict[str, float], Factorisation, list[str]]:
+) -> tuple[dict[str, float], Factorisation, Values]:
     first, outer = cases[0], cases[0].outer
     names, scales = [own.name for own in outer], {term.scale_name for term in first.model.terms}
     best: list[tuple[float, Array, Factorisation]] = []
@@ -127,12 +130,12 @@ def _search(
                 if max(heights) > best[0][0] - evidence.FLAT:
                     doubts[own.name] = float(np.exp(ends[int(np.argmax(heights))]))
     values = {**start, **dict(zip(names, np.exp(best[0][1]).tolist(), strict=True))}
-    return values, best[0][2], _notes(first, values, doubts)
+    return values, best[0][2], doubts
 
 
-def _notes(case: Conjugate, values: Values, doubts: Values) -> list[str]:
+def untold(model: Model, values: Values, doubts: Values) -> list[str]:
     notes = []
-    for term in case.model.terms:
+    for term in model.terms:
         if term.scale_name in doubts:  # an effect that is not there is no cause for doubt
             notes += [
                 evidence.untold_scale(term.scale_name, values[term.scale_name])

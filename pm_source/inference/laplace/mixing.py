@@ -146,7 +146,7 @@ class _Parts:
             noise=model.priors["sigma"],
         )
         facts, notes = review_terms(conjugate, point.values, model)
-        notes = [*marginal.start.learned.notes, *free.notes, *notes, *peak.notes]
+        notes = [*peak.notes, *free.notes, *notes]
         errors, variances = np.stack(list(self._errors.values()), axis=-1)
         weights = weights[list(self._errors)]
         loo = mix(

@@ -9,6 +9,7 @@ from scipy.stats import kurtosis, kurtosistest
 
 from pm_source import progress
 from pm_source.checks import Array
+from pm_source.inference import learning
 from pm_source.inference.laplace.marginal import Marginal, Point
 from pm_source.model.densities import Density
 
@@ -31,7 +32,7 @@ class Peak:
     def __init__(self, marginal: Marginal, start: Array | None = None) -> None:
         self.marginal, count = marginal, marginal.unknowns
         self.point, self.settled = _climb(marginal, marginal.origin if start is None else start)
-        self.notes: list[str] = []
+        self.notes = [*self.point.solution.learned.notes, *_untold(self.point)]
         terms = marginal.model.terms if count else ()
         sources = {t.scale_name for t in terms if t.is_source or t.follows is not None}
         priors = list(marginal.priors.items())
@@ -73,7 +74,7 @@ class Peak:
         trust = max(2 / (tails - 1), _LEAST_TRUST)
         found = Peak(Marginal(self.marginal.start, varied, trust), self.point.x)
         found.log_evidence = self.log_evidence
-        found.notes = [
+        found.notes += [
             f"Some readings miss by far more than normal errors would (kurtosis {tails:.2g}, not "
             f"3), so the readings count for {trust:.0%} in finding the uncertain field, whose "
             "intervals are wider for it. Score the model with cross_validate(); if sensors are "
@@ -126,6 +127,23 @@ class Peak:
         rows *= np.sqrt(half) / np.linalg.norm(rows, axis=0)
         axes = np.linalg.qr(np.column_stack([self.lead, np.eye(self.size)]))[0]
         return np.vstack([rows, -rows]) @ axes.T
+
+
+def _untold(point: Point) -> list[str]:
+    """The doubts at the guess that the climb left in place, and sources' shapes at their ends."""
+    marginal, values = point.marginal, point.values
+    doubts = {
+        name: end
+        for name, end in marginal.start.learned.doubts.items()
+        if abs(np.log(values[name] / marginal.values[name])) < 1
+    }
+    terms, ends = marginal.model.terms, (point.x <= marginal.low) | (point.x >= marginal.high)
+    shapes = {s.name for t in terms if t.is_source for s in t.shapes if not (s.prior or s.signed)}
+    for name, at_end in zip(marginal.priors, ends[marginal.unknowns :], strict=True):
+        doubts |= {name: values[name]} if at_end and name in shapes else {}
+    for shape in (s for t in terms if t.follows is not None for s in t.shapes):
+        doubts.pop(shape.name, None)  # its range is narrow on purpose
+    return learning.untold(marginal.model, values, doubts)
 
 
 def _too_far(marginal: Marginal, x: Array) -> bool:

@@ -9,7 +9,7 @@ from pm_source.fem.support import Support
 from pm_source.model.blocks import Block, Direct
 from pm_source.model.parts import Effect, FieldPrior, Setting, Stated, family_of, stated
 from pm_source.model.priors.matern import MaternPrior
-from pm_source.model.terms import Term
+from pm_source.model.terms import Hyperparameter, Term
 
 DEFAULT_NU = 1.5  # rougher than the field of a source, which is what tells them apart
 
@@ -32,8 +32,9 @@ class Discrepancy(Effect):
     -----
     The same error in a flux makes a larger one in `u` where conduction is poor. So if the
     diffusivity is an `Uncertain` field, `guess * exp(g)`, and there is no flow, a Matérn
-    discrepancy whose scale is learned is multiplied by `exp(mean(g) - g)`. Give it a scale, or a
-    distribution for one, to keep it alike everywhere.
+    discrepancy whose length and scale are learned is multiplied by `exp(mean(g) - g)`. It then
+    stands for what is finer than `g`, and its length is at most half of that field's. Give it a
+    length or a scale to keep it alike everywhere.
 
     Examples
     --------
@@ -62,7 +63,19 @@ class Discrepancy(Effect):
         space = setting.equation.space
         basis, family = family_of(self._prior, Support(space.domain), space.order)
         values = field_loads(sparse.eye_array(space.size, format="csr"), space, basis)
+        follows = None
+        if (field := setting.equation.conducting) and self._is_learned:
+            # One that reached further would stamp the field's own pattern on the readings.
+            follows, family.shapes = field[0], tuple(_below(s, field[1] / 2) for s in family.shapes)
         term = setting.term(Block(setting.name, "discrepancy", Direct(values), basis), family)
-        if isinstance(self._prior, MaternPrior) and self._prior.scale is None:
-            term = replace(term, follows=setting.equation.conducting)
-        return [term]
+        return [replace(term, follows=follows)]
+
+    @property
+    def _is_learned(self) -> bool:
+        prior = self._prior
+        return isinstance(prior, MaternPrior) and prior.length is None and prior.scale is None
+
+
+def _below(length: Hyperparameter, most: float) -> Hyperparameter:
+    search = min(length.search[0], most / 2), most
+    return replace(length, typical=min(length.typical, most), search=search)
