@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import pm_source as ps
-from pm_source.fem import lanczos, multigrid, solvers
+from pm_source.fem import lanczos, multifrontal, multigrid, solvers
 from pm_source.fem.multifrontal import Multifrontal, MultifrontalLU
 from pm_source.fem.pde import equation_of
 from support import unit_domain
@@ -39,6 +39,15 @@ def test_dense_blocks_solve_as_superlu_does_despite_a_large_contrast(name, order
     for columns in ([0, 1], [1]):
         gaps = solver.solve(loads[:, columns]) - expected[:, columns]
         assert (np.abs(gaps) <= 1e-9 * np.abs(expected[:, columns]).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("kind", [Multifrontal, MultifrontalLU])
+def test_wide_blocks_are_cut_into_panels_and_added_by_runs(kind, monkeypatch):
+    monkeypatch.setattr(multifrontal, "_PANEL", 7)
+    monkeypatch.setattr(multifrontal, "_RUN", 1)
+    system = equation_of(ps.EllipticPDE(DOMAINS["box"](), reaction=lambda x, y, z: x)).system
+    free = np.setdiff1d(np.arange(system.space.size), system.fixed)
+    assert_solves(kind(system.matrix, free, system.space), system.matrix, free)
 
 
 def flow(name, order):

@@ -6,6 +6,7 @@ libraries that install from wheels.
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,8 @@ from pm_source.fem.space import Space
 from pm_source.threads import one_thread
 
 _THREADED = 3e8  # multiplications in a step, from which more threads pay
+_PANEL = 384  # unknowns in a step at most, since inverting a wider block wastes work
+_RUN = 16  # the mean length of runs of neighbouring unknowns, from which slices beat indices
 
 
 class Multifrontal:
@@ -56,7 +59,7 @@ Step = tuple[slice, Array, list[Array]]
 def _steps(
     halves: list[sparse.csr_array],
     starts: Array,
-    eliminate: Callable[[Array, int], tuple[list[Array], Array]],
+    eliminate: Callable[[Array, int], tuple[list[list[Array]], Array]],
     threads: ExitStack,
 ) -> Iterator[Step]:
     """`halves` has the upper triangle of the matrix and, unless it is the same, its transpose's."""
@@ -81,16 +84,19 @@ def _steps(
             _add(front, position[touched], update, upper=len(halves) == 1)
         if (small := len(front) ** 2 * (stop - start) < _THREADED) != held:
             threads.enter_context(one_thread()) if small else threads.close()
-        held, (gains, update) = small, eliminate(front, stop - start)
-        yield slice(start, stop), index, gains
+        held, (panels, update) = small, eliminate(front, stop - start)
+        for gains in panels:
+            own = index[len(index) - gains[0].shape[1] :]
+            yield slice(own[0], own[0] + len(gains[0])), own, gains
         if len(update):
             later = index[stop - start :]
             waiting.setdefault(int(owner[later[0]]), []).append((later, update))
 
 
 def _substitute(steps: list[Step], order: Array, loads: Array, down: int, up: int) -> Array:
+    loads = np.asarray(loads, dtype=float)
     x = np.zeros((len(order) + 1, loads.shape[1]))  # its last row stands for the fixed unknowns
-    x[:-1] = loads[order]
+    np.take(loads, order, axis=0, out=x[:-1], mode="clip")  # that mode needs no temporary
     live = np.asarray(x.any(axis=1))  # a reading's load touches few blocks
     everywhere = live[:-1].all()
     for own, index, gains in steps:
@@ -107,6 +113,16 @@ def _substitute(steps: list[Step], order: Array, loads: Array, down: int, up: in
 
 
 def _add(front: Array, places: Array, update: Array, *, upper: bool) -> None:
+    if len(places) > 10 * _RUN:
+        ends = [*(np.flatnonzero(np.diff(places) > 1) + 1).tolist(), len(places)]
+        if _RUN * len(ends) < len(places):
+            runs = [
+                (slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise([0, *ends])
+            ]
+            for first, (rows, to_rows) in enumerate(runs):
+                for columns, to_columns in runs[first * upper :]:
+                    front[to_rows, to_columns] += update[rows, columns]
+            return
     flat = front.reshape(-1)
     for start in range(0, len(places), 128):
         rows, columns = slice(start, start + 128), slice(start * upper, None)
@@ -114,7 +130,7 @@ def _add(front: Array, places: Array, update: Array, *, upper: bool) -> None:
         np.add.at(flat, where.ravel(), update[rows, columns].ravel())
 
 
-def _eliminate_both(front: Array, count: int) -> tuple[list[Array], Array]:
+def _eliminate_both(front: Array, count: int) -> tuple[list[list[Array]], Array]:
     factors, pivots, failed = lapack.dgetrf(front[:count, :count])
     if failed:
         raise np.linalg.LinAlgError("its matrix is singular")
@@ -125,20 +141,26 @@ def _eliminate_both(front: Array, count: int) -> tuple[list[Array], Array]:
         np.matmul(-own, side[:count, count:], out=rows[:, count:])
     update = front[count:, :count] @ gains[0, :, count:]
     update += front[count:, count:]
-    return list(gains), update
+    return [list(gains)], update
 
 
-def _eliminate(front: Array, count: int) -> tuple[list[Array], Array]:
-    """The gains of the first `count` unknowns, and what is left for the others."""
+def _eliminate(front: Array, count: int) -> tuple[list[list[Array]], Array]:
+    """The gains of the first `count` unknowns, in panels, and what is left for the others."""
     lower = front.T  # as LAPACK sees it
     root, failed = lapack.dpotrf(lower[:count, :count], lower=1)
     if failed:
         raise np.linalg.LinAlgError("its matrix is singular")
-    inverse_root = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
-    halves = np.empty((len(front), count), order="F")
-    halves[:count], update = inverse_root.T, np.empty((0, 0))
+    starts = range(0, count, _PANEL)
+    inverses = [lapack.dtrtri(root[k : k + _PANEL, k : k + _PANEL], lower=1)[0] for k in starts]
+    coupling, update, panels = lower[count:, :count], np.empty((0, 0)), []
     if count < len(front):
-        coupling = blas.dtrmm(-1.0, inverse_root, lower[count:, :count], side=1, lower=1, trans_a=1)
+        apply, by = (blas.dtrmm, inverses[0]) if count <= _PANEL else (blas.dtrsm, root)
+        coupling = apply(-1.0, by, coupling, side=1, lower=1, trans_a=1)
         update = blas.dsyrk(-1.0, coupling, 1.0, lower[count:, count:], lower=1).T
-        halves[count:] = coupling
-    return [blas.dtrmm(1.0, inverse_root, halves, side=1, lower=1, overwrite_b=1).T], update
+    for start, inverse in zip(starts, inverses, strict=True):
+        width = len(inverse)
+        halves, own = np.empty((len(front) - start, width), order="F"), slice(start, start + width)
+        halves[:width], halves[count - start :] = inverse.T, coupling[:, own]
+        halves[width : count - start] = -root[own.stop :, own]
+        panels.append([blas.dtrmm(1.0, inverse, halves, side=1, lower=1, overwrite_b=1).T])
+    return panels, update

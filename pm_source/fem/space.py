@@ -67,15 +67,19 @@ class Space:
         return skfem.assembly.Dofs(mesh_of(self.domain).skfem, self.element)
 
     @cached_property
+    def _corner_weights(self) -> Array:
+        """Where each of a cell's functions is 1, in barycentric coordinates."""
+        reference = self.element.doflocs
+        return np.column_stack([1 - reference.sum(axis=1), reference])
+
+    @cached_property
     def from_nodes(self) -> sparse.csr_array:
         """Takes the nodal values of a piecewise-linear function to its values in this space."""
         if self.order == 1:
             return sparse.eye_array(self.size, format="csr")
-        reference = self.element.doflocs
-        weights = np.column_stack([1 - reference.sum(axis=1), reference])
         first = np.unique(self.cell_dofs, return_index=True)[1]
         cells, local = np.divmod(first, self.cell_dofs.shape[1])
-        return _rows(weights[local], self.domain.cells[cells], len(self.domain.nodes))
+        return _rows(self._corner_weights[local], self.domain.cells[cells], len(self.domain.nodes))
 
     @cached_property
     def locations(self) -> Array:
@@ -119,7 +123,11 @@ class Space:
         return basis, self.facet_dofs(facets)
 
     def facet_dofs(self, facets: Array) -> Array:
-        return np.unique(self._dofs.get_facet_dofs(facets).flatten())
+        """Those of each facet's cell that owe nothing to the corner opposite."""
+        mesh = mesh_of(self.domain).skfem
+        cells, corners = mesh.f2t[0, facets], mesh.facets.T[facets]
+        opposite = (self.domain.cells[cells, :, None] != corners[:, None]).all(axis=2)
+        return np.unique(self.cell_dofs[cells][opposite @ self._corner_weights.T == 0])
 
     def quadrature(self, rule: int) -> Iterator[tuple[Array, Array, Array, Array]]:
         """In blocks: cell numbers, points `(cells, q, d)`, weights, shape values `(q, local)`."""
