@@ -58,6 +58,17 @@ def keeping_warnings() -> Iterator[list[str]]:
         _kept.reset(token)
 
 
+def kind_of(note: str) -> str:
+    """The same for warnings that differ only in their figures."""
+    return "".join(filter(str.isalpha, note))[:50]
+
+
+def require_filled(labels: Array, name: str, fix: str) -> None:
+    blank = labels == "" if labels.dtype.kind == "U" else np.isnan(labels)
+    if blank.any():
+        raise ValueError(f"{name} is blank at index {listing(np.flatnonzero(blank))}. {fix}")
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package we are."""
     if (notes := _kept.get()) is not None:

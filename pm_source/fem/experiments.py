@@ -53,7 +53,7 @@ class Experiments:
     def notes(self) -> list[str]:
         found = [note for system in self.stack.systems for note in system.notes]
         # Each equation words a doubt with its own figures; one of each kind is enough.
-        kinds = {"".join(filter(str.isalpha, note))[:60]: note for note in reversed(found)}
+        kinds = {checks.kind_of(note): note for note in reversed(found)}
         return found if len(self.equations) == 1 else list(reversed(kinds.values()))
 
     @cached_property

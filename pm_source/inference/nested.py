@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pm_source import progress
+from pm_source import checks, progress
 from pm_source.checks import Array
 from pm_source.inference.draws import Draws
 from pm_source.inference.general import labelling, totals
@@ -73,7 +73,7 @@ def _joined(runs: list[Outcome], model: Model) -> Outcome:
         k: float(np.mean([own.hyperparameters[k] for own in runs])) for k in first.hyperparameters
     }
     # Runs word a doubt with their own figures; one that a third of them share is passed on.
-    kinds = [{"".join(filter(str.isalpha, note))[:50]: note for note in own.notes} for own in runs]
+    kinds = [{checks.kind_of(note): note for note in own.notes} for own in runs]
     counts = Counter(kind for own in kinds for kind in own)
     notes = {
         k: note for own in reversed(kinds) for k, note in own.items() if 3 * counts[k] > len(runs)

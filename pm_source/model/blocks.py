@@ -154,12 +154,8 @@ def label_column(readings: Readings, name: str) -> Array:
     if name not in readings.labels:
         raise checks.unknown("label of the readings", name, [*readings.labels, PLACE])
     column = readings.labels[name]
-    blank = column == "" if column.dtype.kind == "U" else np.isnan(column)
-    if blank.any():
-        raise ValueError(
-            f"The label {name!r} is blank at index {checks.listing(np.flatnonzero(blank))}. "
-            "Fill it in: a blank could be one group or several."
-        )
+    fix = "Fill it in: a blank could be one group or several."
+    checks.require_filled(column, f"The label {name!r}", fix)
     return column
 
 

@@ -382,12 +382,7 @@ def _experiments(labels: ArrayLike, count: int) -> Array:
     column = _label_column(
         "experiment", np.repeat(labels, count) if np.ndim(labels) == 0 else labels, count
     )
-    blank = column == "" if column.dtype.kind == "U" else np.isnan(column)
-    if blank.any():
-        raise ValueError(
-            f"experiment is blank at index {checks.listing(np.flatnonzero(blank))}. Give each "
-            "reading the label of its equation."
-        )
+    checks.require_filled(column, "experiment", "Give each reading the label of its equation.")
     return column
 
 

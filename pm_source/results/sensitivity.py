@@ -9,9 +9,9 @@ from pm_source.checks import Array
 from pm_source.fem import fields, perturbations
 from pm_source.fem.bases import Basis
 from pm_source.fem.experiments import Experiments
-from pm_source.fem.stack import loads_of
+from pm_source.fem.forward import Forward
+from pm_source.fem.stack import Forwards, loads_of
 from pm_source.inference.methods import Inference
-from pm_source.inference.nearby import Nearby
 from pm_source.linalg import scaled_rows
 from pm_source.model.blocks import Direct
 from pm_source.model.probes import Probes
@@ -48,23 +48,18 @@ def first_order(equation: Experiments, probes: Probes, inference: Inference) -> 
     """
     near, values = inference.nearby, inference.model.likelihood.values
     step = float(f"{perturbations.SHARE * (np.std(values) or abs(values[0]) or 1.0):.1g}")
-    shifting, errors, inflows = _errors(equation, probes, near)
+    means, sources = near.means(), [block for block in near.blocks if block.role == "source"]
+    solved = [(b.response, means[b.name]) for b in sources if not isinstance(b.response, Direct)]
+    shifting, errors, inflows = _errors(equation, probes, near.position, solved, means)
     units = np.where(list(shifting.values()), step, 1.0)
-    errors, inflows, means = errors * units, inflows * units, near.means()
-    sources = [block for block in near.blocks if block.role == "source" and block.basis]
-    growth = np.zeros(len(units))
+    errors, inflows, growth = errors * units, inflows * units, np.zeros(len(units))
+    sources = [block for block in sources if block.basis]
     if equation.stack.levels:  # the source first grows as a whole, to keep the balance
-        total = sum(
-            b.response.totals @ means[b.name] for b in sources if not isinstance(b.response, Direct)
-        )
-        gross = sum(
-            abs(b.response.totals) @ np.abs(means[b.name])
-            for b in sources
-            if not isinstance(b.response, Direct)
-        )
+        total = sum(response.totals @ mean for response, mean in solved)
+        gross = sum(abs(response.totals) @ np.abs(mean) for response, mean in solved)
         if np.linalg.norm(total) > 1e-3 * np.linalg.norm(gross):
             growth = -np.asarray(total) @ inflows / np.sum(np.square(total))
-            signal = sum(b.response.observe(probes.state, means[b.name][None])[0] for b in sources)
+            signal = sum(response.observe(probes.state, mean[None])[0] for response, mean in solved)
             errors = errors + np.outer(signal, growth)
     moves = near.moves(-errors)
     return Sensitivity(
@@ -75,17 +70,17 @@ def first_order(equation: Experiments, probes: Probes, inference: Inference) -> 
 
 
 def _errors(
-    equation: Experiments, probes: Probes, near: Nearby
+    equation: Experiments,
+    probes: Probes,
+    position: Array | None,
+    solved: list[tuple[Forward | Forwards, Array]],
+    means: dict[str, Array],
 ) -> tuple[dict[str, bool], Array, Array]:
     """By name, whether each change shifts a value; and what it adds to readings and inflows."""
-    stack, pencil, means = equation.stack, equation.pencil, near.means()
-    if pencil and near.position is not None:
-        stack = pencil.located(near.position)
-    sources = [
-        (loads_of(block.response), means[block.name])
-        for block in near.blocks
-        if block.role == "source" and not isinstance(block.response, Direct)
-    ]
+    stack, pencil = equation.stack, equation.pencil
+    if pencil and position is not None:
+        stack = pencil.located(position)
+    sources = [(loads_of(response), mean) for response, mean in solved]
     weights = np.append(1.0, means.get("boundary", []))
     given = [perturbations.changes(own) for own in equation.equations]
     jobs = [
