@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pm_source as ps
+from pm_source.cli.model_file import read_model
 from pm_source.inference.laplace.marginal import Marginal
 from pm_source.inference.laplace.peak import Peak
 from pm_source.problem import assembled_of
@@ -118,3 +119,19 @@ def test_heavy_tails_temper_the_field_and_say_so(faults):
     expected = max(2 / np.var(squares / squares.mean()), 0.1) if faults else 1
     assert found.marginal.trust == pytest.approx(expected)
     assert (np.sum(found.root**2) > np.sum(plain.root**2)) == bool(faults)
+
+
+@pytest.mark.parametrize(
+    ("formula", "follows"), [("k", 0), ("2 * k * (1 + x)", 0), ("k + x", None)]
+)
+def test_a_model_file_follows_the_same_rule(formula, follows, tmp_path):
+    (tmp_path / "wells.csv").write_text("x,y,head\n0.2,0.3,1\n0.7,0.4,2\n0.5,0.8,1.5\n")
+    (tmp_path / "model.toml").write_text(f"""
+        domain = {{ rectangle = [[0, 0], [1, 1]], size = 0.2 }}
+        uncertain.k = {{ guess = 1, log_sd = 0.5, length = 1 }}
+        pde.diffusivity = "{formula}"
+        readings.file = "wells.csv"
+        prior.kind = "matern"
+        effects = [{{ kind = "discrepancy" }}]
+    """)
+    assert assembled_of(read_model(tmp_path / "model.toml").problem).terms[1].follows == follows

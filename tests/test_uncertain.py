@@ -188,6 +188,20 @@ def test_heavy_tails_that_are_all_but_normal_give_the_gaussian_answer():
     assert figures(fit)[1] == pytest.approx(sds, rel=0.2)
 
 
+@pytest.mark.slow
+def test_a_positive_total_is_as_uncertain_as_the_factor_on_the_diffusivity():
+    """Precise readings fix the source over the diffusivity, so the factor keeps its prior."""
+    prior, pde = ps.Positive(ps.Patterns({"bump": bump}, scale=100.0)), ps.EllipticPDE(PLATE)
+    readings, k = simulate(pde), ps.Uncertain(1.0, 0.2)
+    known = ps.SourceProblem(pde, readings, ps.Patterns({"bump": bump}, scale=100.0), SIGMA).fit()
+    fit = ps.SourceProblem(ps.EllipticPDE(PLATE, k), readings, prior, SIGMA).fit(
+        seed=0, draws=100, chains=2, tune=10
+    )
+    logs = np.log(fit.integral_draws() / known.integral().mean)
+    assert abs(logs.mean()) < 0.2 * 0.2
+    assert logs.std() == pytest.approx(0.2, rel=0.2)
+
+
 def test_laplace_serves_distributions_on_hyperparameters():
     prior = ps.MaternPrior(1.5, length=ps.LogNormal(0.3, 0.3), scale=ps.LogNormal(0.5, 0.3))
     pde = ps.EllipticPDE(PLATE)

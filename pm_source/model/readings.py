@@ -314,6 +314,11 @@ def places_of(readings: Readings) -> Array:
     return np.where(backwards, np.hstack([ends, points]), np.hstack([points, ends]))
 
 
+def middles_of(readings: Readings) -> Array:
+    """Where to draw each reading as one point."""
+    return readings.points if readings.ends is None else (readings.points + readings.ends) / 2
+
+
 def place_columns(readings: Readings) -> dict[str, Array]:
     """Where each reading was made, as the columns of a table."""
     ends = () if readings.ends is None else readings.ends.T

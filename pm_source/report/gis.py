@@ -13,7 +13,7 @@ from pm_source.formats.crs import gis
 from pm_source.formats.map_files import Band, Layer
 from pm_source.formats.text import PathName, refuse_remote
 from pm_source.inference.estimate import Estimate
-from pm_source.model.readings import origin_of
+from pm_source.model.readings import middles_of, origin_of
 from pm_source.results.answers import Answers
 from pm_source.results.units import Units, is_flux
 
@@ -59,7 +59,7 @@ def write_points(fit: Answers, path: Path) -> None:
     units, (names, figures) = Units(fit.record), residual_columns(fit)
     assert units.crs is not None
     in_values = {key: units.value.unit for key in figures if key != "below"}
-    layers = {"sensors": Layer(fit.readings.points, names | figures, in_values)}
+    layers = {"sensors": Layer(middles_of(fit.readings), names | figures, in_values)}
     if fit.outcome.sources is not None and (found := fit.sources()):
         places, spreads = np.swapaxes([source.location[:2] for source in found], 0, 1)
         keys = "strength", "strength_sd", "strength_lower", "strength_upper"

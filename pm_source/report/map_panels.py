@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pm_source import checks
 from pm_source.checks import Array
 from pm_source.fem import fields
+from pm_source.model.readings import middles_of
 from pm_source.report import maps
 from pm_source.report.lettering import literal, placed
 from pm_source.report.maps import ORANGE, Canvas
@@ -122,7 +123,7 @@ def design(view: View, figure: Canvas, design: Design) -> None:
     axes = _field(view, figure, view.nodal.sd, title, view.source_label("sd of {} now"), None)
     maps.mark(
         axes,
-        view.fit.readings.points[:5000],
+        middles_of(view.fit.readings)[:5000],
         s=5,
         color="white",
         edgecolors="black",
