@@ -113,9 +113,8 @@ def kriged(points, values, new):
         return np.exp(2 * logs[1]) * (1 + z) * np.exp(-z)
 
     def solved(logs):
-        factor = cho_factor(
-            kernel(logs, points, points) + np.exp(2 * logs[2]) * np.eye(len(points))
-        )
+        nugget = np.exp(2 * logs[2]) + 1e-13 * np.exp(2 * logs[1])  # that much for rounding
+        factor = cho_factor(kernel(logs, points, points) + nugget * np.eye(len(points)))
         gram = trend.T @ cho_solve(factor, trend)
         slopes = np.linalg.solve(gram, trend.T @ cho_solve(factor, values))
         return factor, gram, slopes, values - trend @ slopes

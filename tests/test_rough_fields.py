@@ -7,6 +7,7 @@ import pytest
 
 import pm_source as ps
 from pm_source.cli.model_file import read_model
+from pm_source.inference.laplace import fields, peak
 from pm_source.inference.laplace.marginal import Marginal
 from pm_source.inference.laplace.peak import Peak
 from pm_source.problem import assembled_of
@@ -135,3 +136,20 @@ def test_a_model_file_follows_the_same_rule(formula, follows, tmp_path):
         effects = [{{ kind = "discrepancy" }}]
     """)
     assert assembled_of(read_model(tmp_path / "model.toml").problem).terms[1].follows == follows
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_a_source_that_is_a_mere_trend_must_beat_a_rough_one(rough, monkeypatch):
+    rng = np.random.default_rng(0)
+    points, pde = PLATE.sample(60, seed=rng), ps.EllipticPDE(PLATE)
+    field = pde.solve(lambda x, y: 1 + 9 * rough * np.sin(13 * x) * np.sin(11 * y + 1))
+    readings = ps.Readings(points, field(points) + 1e-4 * rng.standard_normal(60))
+    given = ps.SourceProblem(ps.EllipticPDE(PLATE, K), readings, ps.MaternPrior(1.5), 1e-4)
+    inference = assembled_of(given).inference
+    marginal = Marginal(inference.solution, inference.varied)
+    start = marginal.origin.copy()
+    start[marginal.unknowns + list(marginal.priors).index("length")] = np.log(4.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(peak, "_MOST_STEPS", 0)  # as if it were stuck there
+        stuck = Peak(marginal, start)
+    assert (fields._best_of_two(stuck).point.values["length"] < 1) == rough

@@ -11,7 +11,7 @@ from pm_source.inference import exact, nested, tabulated
 from pm_source.inference.conjugate import Conjugate
 from pm_source.inference.draws import Draws
 from pm_source.inference.general.pilot import Pilot
-from pm_source.inference.laplace import mixing
+from pm_source.inference.laplace import fields, mixing
 from pm_source.inference.laplace.marginal import Marginal
 from pm_source.inference.laplace.peak import Peak
 from pm_source.inference.methods import Inference, require_signal
@@ -56,7 +56,9 @@ class VariedInference(Inference):
     def peak(self) -> Peak:
         """Of a model that is not Gaussian, that of its Gaussian stand-in."""
         if self.model.gaussian:
-            return Peak(Marginal(self.solution, self.varied)).tempered()
+            marginal = Marginal(self.solution, self.varied)
+            has_field = any(own.is_field for own in self.varied.pencil.unknowns)
+            return fields.peak_of(marginal) if has_field else Peak(marginal)
         require_signal(self.model)
         position = np.zeros(self.varied.size)
         for _ in range(2):  # stand-ins that are made at the guess can be far off

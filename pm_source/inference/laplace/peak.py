@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 from scipy.special import ndtri
-from scipy.stats import kurtosis, kurtosistest
 
 from pm_source import progress
 from pm_source.checks import Array
@@ -17,8 +16,6 @@ _MOST_STEPS = 25
 _CLOSE = 0.02  # a gain in log density that is not worth another step
 _DAMPING = 0.2  # curvature lent to each hyperparameter's log, since some are flat
 _SCALE_SD = 1.5  # of the log of a source's learned scale, about its learned value
-_HEAVY = 1e-3  # the level of the test for heavy tails
-_LEAST_TRUST = 0.1
 
 
 class Peak:
@@ -56,31 +53,6 @@ class Peak:
         log_volume = np.linalg.slogdet(self.root)[1] + len(self.names) * np.log(2 * np.pi) / 2
         log_priors = np.log(self._pulls[self._pulls > 0] / (2 * np.pi)).sum() / 2
         return float(self.point.height + log_volume + log_priors)
-
-    def tempered(self) -> "Peak":
-        """Itself, unless heavy tails mean that an uncertain field is less well known than this.
-
-        Readings tell such a field through their variances, and the variance of an estimate of a
-        variance goes as the kurtosis less one.
-        """
-        varied = self.marginal.varied
-        if not (varied and any(own.is_field for own in varied.pencil.unknowns)):
-            return self
-        errors, variances = self.point.solution.errors_at_mode()
-        scores = errors / np.sqrt(variances)
-        if len(scores) <= 20 or not kurtosistest(scores, alternative="greater").pvalue < _HEAVY:
-            return self
-        tails = kurtosis(scores, fisher=False)
-        trust = max(2 / (tails - 1), _LEAST_TRUST)
-        found = Peak(Marginal(self.marginal.start, varied, trust), self.point.x)
-        found.log_evidence = self.log_evidence
-        found.notes += [
-            f"Some readings miss by far more than normal errors would (kurtosis {tails:.2g}, not "
-            f"3), so the readings count for {trust:.0%} in finding the uncertain field, whose "
-            "intervals are wider for it. Score the model with cross_validate(); if sensors are "
-            "at fault, use Noise(nu=4)."
-        ]
-        return found
 
     def located(self, standard: Array) -> Array:
         """The points with these standard normal coordinates, along the last axis."""
@@ -153,7 +125,7 @@ def _too_far(marginal: Marginal, x: Array) -> bool:
 def _climb(marginal: Marginal, start: Array) -> tuple[Point, bool]:
     """By scoring, with the dearer half of the curvature kept from the first point."""
     point, count = marginal.at(start), marginal.unknowns
-    crossed = point.crossed()
+    crossed, promise = point.crossed(), 0.0
     damping = np.diag(_DAMPING * (np.arange(len(point.x)) >= count))
     for _ in progress.bar("climbing", range(_MOST_STEPS if len(point.x) else 0)):
         slope, curvature = point.gradient(), point.curvature(crossed) + damping
@@ -173,4 +145,4 @@ def _climb(marginal: Marginal, start: Array) -> tuple[Point, bool]:
         else:
             return point, promise < 1
         point = trial
-    return point, not len(point.x) or promise < 1
+    return point, promise < 1
