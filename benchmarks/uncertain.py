@@ -32,7 +32,7 @@ def matern_draw(rng, features=1000, log_sd=LOG_SD, length=LENGTH, nu=2.5):
     return field
 
 
-def simulated(seed, count=300, size=0.035):
+def simulated(seed, count=300, size=0.035, source=benchmark.source):
     """Readings from a finer mesh, and the true diffusivity."""
     rng, fine = np.random.default_rng(seed), benchmark.pde(size).domain
     log = MeshFunction(Space.on(fine, 1), matern_draw(rng)(*fine.nodes.T))
@@ -41,7 +41,7 @@ def simulated(seed, count=300, size=0.035):
         return benchmark.diffusivity(x, y) * np.exp(log(x, y))
 
     points = benchmark.sensors(count, rng)
-    field = ps.EllipticPDE(fine, diffusivity).solve(benchmark.source)
+    field = ps.EllipticPDE(fine, diffusivity).solve(source)
     return ps.Readings(points, field(points) + rng.normal(0, benchmark.SIGMA, count)), diffusivity
 
 
@@ -81,6 +81,21 @@ def coverage(declared=(0.0, LOG_SD, LOG_SD / 2, 2 * LOG_SD)):
         names = "total holds", "sd over total", "source holds", "coefficient holds", "warn", "CPU s"
         rows.append({"declared log_sd": log_sd, **dict(zip(names, np.mean(runs, 0), strict=True))})
         table("uncertain_coverage", rows)
+
+
+def drawn_sources():
+    """The same where the source, too, is a draw from a Matérn prior."""
+    places, shares = 0.95 * benchmark.pde().domain.sample(300, seed=0), []
+    for seed in SETS:
+        source = matern_draw(np.random.default_rng([seed, 1]), log_sd=0.3, length=0.25)
+        readings, diffusivity = simulated(seed, source=source)
+        fit = problem(readings, LOG_SD).fit(seed=seed)
+        pairs = (fit.source(places), source), (fit.coefficient("c", places), diffusivity)
+        shares.append([share_held(found, truth(*places.T)) for found, truth in pairs])
+    names = "source holds", "coefficient holds"
+    errors = np.std(shares, axis=0, ddof=1) / np.sqrt(len(shares))
+    rows = [dict(zip(names, own, strict=True)) for own in (np.mean(shares, axis=0), errors)]
+    table("uncertain_drawn_sources", [{"": "mean"} | rows[0], {"": "its error"} | rows[1]])
 
 
 def against_nuts():
@@ -228,4 +243,4 @@ def large_field(nodes=20_000):
 
 
 if __name__ == "__main__":
-    main([coverage, against_nuts, aquifer, made_up_aquifers, large_field])
+    main([coverage, drawn_sources, against_nuts, aquifer, made_up_aquifers, large_field])

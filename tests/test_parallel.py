@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pm_source as ps
-from pm_source import parallel
+from pm_source import parallel, threads
 from pm_source.inference.factorisation import Factorisation
 from support import SIGMA, small_problem
 
@@ -72,3 +72,16 @@ def test_dask_gives_the_serial_result_though_a_worker_is_lost(batch, serial, tmp
         client.register_plugin(DieOnce())
         assert np.allclose(totals(batch, client), serial, rtol=1e-9)
     assert marker.exists()
+
+
+def test_pieces_on_threads_cover_each_row_once_and_pass_errors_on(monkeypatch):
+    monkeypatch.setattr(threads, "_blas_threads", lambda: 3)
+    visits = np.zeros(1003)
+
+    def visit(rows):
+        visits[rows] += 1
+
+    threads.in_pieces(visit, len(visits), 2**14)
+    assert (visits == 1).all()
+    with pytest.raises(ZeroDivisionError):
+        threads.in_pieces(lambda rows: 1 / (rows.start - 16), len(visits), 2**14)

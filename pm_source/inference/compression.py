@@ -15,8 +15,9 @@ from scipy.linalg import solve_triangular
 from pm_source import limits
 from pm_source.checks import Array
 from pm_source.inference.observation import Observation
-from pm_source.linalg import row_dots, scaled_rows, semidefinite_cholesky
+from pm_source.linalg import row_dots, scaled_rows, semidefinite_cholesky, spans
 from pm_source.model.covariance import Covariance
+from pm_source.threads import in_pieces
 
 _DEPENDENT = 1e-13  # of a squared length: below this, what is new is rounding error
 _MOST_DIRECTIONS = 5000
@@ -41,6 +42,7 @@ class Compression:
         self.direct &= 8 * count * size <= limits.MATRIX_BYTES
         self.partial = not self.direct and (count < size or fewer > limits.EXACT_RANK)
         self.left_out = 0.0
+        self._products: dict[int, tuple[Covariance, Array]] = {}  # by their first row of `matrix`
         held = min(count, dofs)
         self.most = int(min(_MOST_DIRECTIONS, _BASIS_BYTES / (8 * (held + 2 * size + 1))))
         rank = min(fewer, self.most, 1000) if self.partial else fewer
@@ -121,6 +123,7 @@ class Compression:
         """
         states, rows = self.observation.states, [self.matrix]
         start = rank = self.rank
+        self._products = {}
         outside = self._deflated(states(covariance.draw(rng, _TRIALS)))[0]
         aim, earlier = TOLERANCE, np.inf
         while True:
@@ -130,6 +133,8 @@ class Compression:
             # The last combinations may lead nowhere, as on a piece of the mesh that is done with.
             last = None if left > earlier * (1 - _WIDTH / (2 * rank + _WIDTH)) else self._latest
             seeds = covariance.draw(rng, _WIDTH) if last is None else covariance.apply(last)
+            if last is not None:
+                self._products[rank - len(last)] = covariance, seeds
             new = self._extend(*self._deflated(states(seeds)))
             if not len(new) and last is None:
                 break
@@ -139,8 +144,22 @@ class Compression:
                 outside = self._without(outside, self._blocks[-1:])
             rank, aim, earlier = rank + len(new), _MARGIN * TOLERANCE, left
         if rank > start:
-            self.matrix = np.concatenate(rows)
+            self.matrix = np.empty((rank, self.matrix.shape[1]))
+            for own in spans([len(block) for block in rows]):
+                self.matrix[own] = rows.pop(0)  # each is freed at once, since they are large
         return rank > start
+
+    def times(self, covariance: Covariance) -> Array:
+        """`covariance.apply(matrix)`, with the rows that `grow` has just made of it."""
+        kept, self._products = self._products, {}
+        if not any(own is covariance for own, _ in kept.values()):
+            return covariance.apply(self.matrix)
+        result, missing = np.empty(self.matrix.shape), np.ones(self.rank, dtype=bool)
+        while kept:
+            start, (_, rows) = kept.popitem()
+            result[start : start + len(rows)], missing[start : start + len(rows)] = rows, False
+        result[missing] = covariance.apply(self.matrix[missing])
+        return result
 
     def _combine(self, coordinates: Array) -> Array:
         total, start = np.zeros((self._lift.shape[1], *coordinates.shape[1:])), 0
@@ -163,8 +182,13 @@ class Compression:
 
     def _without(self, vectors: Array, blocks: list[Array]) -> Array:
         loads, rest = self._loads(vectors), vectors.copy()
-        for block in blocks:
-            rest -= block @ (block.T @ loads)
+        shares = [block.T @ loads for block in blocks]
+
+        def subtract(rows: slice) -> None:
+            for block, share in zip(blocks, shares, strict=True):
+                rest[rows] -= block[rows] @ share
+
+        in_pieces(subtract, len(rest), rest.shape[1])
         return rest
 
     def _loads(self, vectors: Array) -> Array:

@@ -12,6 +12,7 @@ from pm_source.inference.spectrum import Spectrum
 from pm_source.model.covariance import Balanced, Covariance
 
 RESOLUTION = 1e-7  # of singular values, relative to the largest, when found from their squares
+_BAND = 192
 
 
 class Factorisation:
@@ -53,8 +54,8 @@ class Factorisation:
             self.rank = int(np.sum(singular > 1e-13 * singular.max(initial=0)))
             self.directions = right[: self.rank] @ root.T
         else:
-            self._cross = self.covariance.apply(matrix) if cross is None else cross
-            squares, basis = scipy.linalg.eigh(self._cross @ matrix.T, driver="evd")
+            self._cross = compression.times(self.covariance) if cross is None else cross
+            squares, basis = scipy.linalg.eigh(_lower_product(self._cross, matrix), driver="evd")
             self.basis, singular = basis[:, ::-1].copy(), np.sqrt(squares[::-1].clip(0))
             self.rank = int(np.sum(singular > RESOLUTION * singular.max(initial=0)))
         singular[self.rank :] = 0
@@ -106,3 +107,12 @@ class Factorisation:
         if self.offsets is not None:
             result += self.offsets[0] + thin @ self.offsets[1:]
         return result
+
+
+def _lower_product(left: Array, right: Array) -> Array:
+    """The lower triangle of `left @ right.T`, which is all that `eigh` reads."""
+    result = np.zeros((len(left), len(right)))
+    for start in range(0, len(left), _BAND):
+        stop = start + _BAND
+        result[start:stop, :stop] = left[start:stop] @ right[:stop].T
+    return result

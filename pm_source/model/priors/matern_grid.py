@@ -18,6 +18,7 @@ from pm_source.checks import Array
 from pm_source.model.covariance import EntrywiseCovariance
 from pm_source.model.priors.gaussian_roots import Root, gaussian_root
 from pm_source.model.priors.matern_kernel import correlation, gaussian_mixture
+from pm_source.threads import in_pieces
 
 _ACROSS_DOMAIN = {1: 4096, 2: 160, 3: 32}
 _MOST_POINTS = 2**20
@@ -53,21 +54,25 @@ class GridMatern(EntrywiseCovariance):
     step: float
 
     def apply(self, rows: Array) -> Array:
-        spectrum, padded = self._circulant
+        (spectrum, padded), spread, nugget = self._circulant, self._spread, self._nugget
         result = np.empty(rows.shape)
-        size = max(2 * int(np.prod(padded)), rows.shape[1])
-        for block in progress.bar("covariance", list(limits.blocks(len(rows), size))):
-            values = (self._spread.T @ rows[block].T).T.reshape(-1, *self._shape)
+
+        def convolve(block: slice) -> None:
+            values = (spread.T @ rows[block].T).T.reshape(-1, *self._shape)
             # One axis at a time, so that the padding's zeros are never transformed.
-            values = scipy.fft.rfft(values, padded[-1], workers=-1)
+            values = scipy.fft.rfft(values, padded[-1])
             for axis in range(1, len(padded)):
-                values = scipy.fft.fft(values, padded[axis - 1], axis, workers=-1)
+                values = scipy.fft.fft(values, padded[axis - 1], axis)
             values *= spectrum
             for axis in range(1, len(padded)):
-                values = scipy.fft.ifft(values, axis=axis, workers=-1, overwrite_x=True)
+                values = scipy.fft.ifft(values, axis=axis, overwrite_x=True)
                 values = values[(slice(None),) * axis + (slice(self._shape[axis - 1]),)]
-            values = scipy.fft.irfft(values, padded[-1], workers=-1)[..., : self._shape[-1]]
-            result[block] = self._to_nodes(values) + rows[block] * self._nugget
+            values = scipy.fft.irfft(values, padded[-1])[..., : self._shape[-1]]
+            result[block] = self._to_nodes(values) + rows[block] * nugget
+            bar.update(len(values))
+
+        with progress.bar("covariance", total=len(rows)) as bar:
+            in_pieces(convolve, len(rows), max(int(np.prod(padded)), rows.shape[1]), least=8)
         return result
 
     def entries(self, rows: Array, columns: Array) -> Array:
