@@ -198,7 +198,7 @@ def made_up_aquifer(seed):
     return points, values + rng.normal(0, 0.003 * values.std(), len(values))
 
 
-def made_up_aquifers(seeds=range(100, 110), count=200):
+def made_up_aquifers(seeds=range(200, 210), count=200):
     """Each is fitted to `count` wells and scored on the rest. Errors are over kriging's."""
     domain, runs = ps.Domain.rectangle([0, 0], [2, 1], size=0.05), {}
     for seed in seeds:

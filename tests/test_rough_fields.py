@@ -86,6 +86,37 @@ def test_the_tempered_gradient_and_the_curvatures_parts_match_finite_differences
     assert 2 * residual @ move == pytest.approx(residual @ whitened @ residual, rel=1e-3)
 
 
+def test_the_restricted_correction_is_the_slope_of_a_dense_log_determinant():
+    point = off_the_peak(problem(noise=None))
+    marginal, count = point.marginal, len(point.position)
+    J = point._pairs.jacobian()
+
+    def curvature(at):
+        S = covariance(at) + at.values["sigma"] ** 2 * np.eye(len(J))
+        return np.eye(count) + J.T @ np.linalg.solve(S, J)
+
+    expected = [
+        np.subtract(*(np.linalg.slogdet(curvature(marginal.at(x)))[1] for x in ends)) / 4e-3
+        for step in 1e-3 * np.eye(len(point.x))[count:]
+        for ends in [(point.x - step, point.x + step)]
+    ]
+    assert np.abs(expected).max() > 0.3
+    assert point.used_up(curvature(point)) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_learned_scale_allows_for_what_the_field_has_fitted():
+    rough = problem(replace(K, length=0.3), effects=())
+    given = ps.SourceProblem(rough.pde, rough.readings, ps.MaternPrior(1.5, length=0.3), 1e-3)
+    inference = assembled_of(given).inference
+    joint = Peak(Marginal(inference.solution, inference.varied))
+    moved = joint.restricted().point
+    assert np.array_equal(moved.position, joint.point.position)
+    assert moved.values["scale"] > joint.point.values["scale"]
+    curvature = moved.curvature(moved.crossed)
+    slope = moved.gradient()[-1] + moved.used_up(curvature)[0]
+    assert abs(slope) < 0.25 * np.sqrt(curvature[-1, -1])
+
+
 def test_the_textbook_model_has_the_same_discrepancy():
     import pytensor
 

@@ -12,7 +12,7 @@ _LONG = 10  # times its typical value, at which a length spans the domain
 
 
 def peak_of(marginal: Marginal) -> Peak:
-    return _tempered(_best_of_two(Peak(marginal)))
+    return _tempered(_best_of_two(Peak(marginal))).restricted()
 
 
 def _best_of_two(first: Peak) -> Peak:

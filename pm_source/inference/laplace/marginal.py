@@ -118,6 +118,22 @@ class Point:
         bends = (2 * priors[1] - priors[0] - priors[2]) / _STEP**2
         return (axes * sizes.clip(0)) @ axes.T + np.diag(np.append(np.ones(count), bends.clip(0)))
 
+    def used_up(self, curvature: Array) -> Array:
+        """The slope of the log volume of the position's normal, by each hyperparameter's log.
+
+        Over all the scales and sigma, it sums to the degrees of freedom that the position fits.
+        """
+        count, (inside, outside) = self.marginal.unknowns, self.jacobian
+        covariance = np.linalg.inv(curvature[:count, :count])
+        spread = inside @ covariance @ inside.T
+        found = np.array([np.sum(spread * own) for own in self._halves])
+        if "sigma" in self.marginal.priors:
+            found[list(self.marginal.priors).index("sigma")] += np.sum(
+                outside @ covariance * outside
+            )
+        return self.marginal.trust * found
+
+    @cached_property
     def crossed(self) -> Array:
         """`tr(X_k X_l)`, where `X + X.T` is the derivative of the whitened readings' covariance."""
         count, rank = self.marginal.unknowns, int(np.sum(self.whitened.signals > _WEAK))

@@ -1,5 +1,6 @@
 """The normal approximation at the peak of the marginal posterior."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from pm_source.inference.laplace.marginal import Marginal, Point
 from pm_source.model.densities import Density
 
 _MOST_STEPS = 25
+_CORRECTIONS = 3
 _CLOSE = 0.02  # a gain in log density that is not worth another step
 _DAMPING = 0.2  # curvature lent to each hyperparameter's log, since some are flat
 _SCALE_SD = 1.5  # of the log of a source's learned scale, about its learned value
@@ -38,10 +40,34 @@ class Peak:
         self.loose = np.append(np.arange(count), count + np.array(self._hyper)).astype(int)
         learned = [marginal.priors[name] is None for name in self.names]
         self._pulls = np.append(np.zeros(count), np.array(learned) / _SCALE_SD**2)
-        curvature = self.point.curvature(self.point.crossed())[np.ix_(self.loose, self.loose)]
-        floor = np.diag(self._pulls + 1e-2 * (self.loose >= count))
+        self.root = self._root(self.point)
+
+    def restricted(self) -> "Peak":
+        """With the hyperparameters moved to where they peak once the position is integrated out.
+
+        At the joint peak, scales are too small by the share of the readings that the position
+        has used up. This is the correction of restricted maximum likelihood.
+        """
+        marginal, count, point = self.marginal, self.marginal.unknowns, self.point
+        for _ in range(_CORRECTIONS):
+            curvature, slope = point.curvature(self.point.crossed), point.gradient()
+            slope[count:] += point.used_up(curvature)
+            step = _step(point, slope, curvature, np.arange(len(slope)) >= count)
+            if step @ slope / 2 < _CLOSE:
+                break
+            step /= max(np.abs(step).max(), 1.0)
+            point = marginal.at((point.x + step).clip(marginal.low, marginal.high))
+        if point is self.point:
+            return self
+        found = copy.copy(self)
+        found.point, found.root, found.log_evidence = point, self._root(point), self.log_evidence
+        return found
+
+    def _root(self, point: Point) -> Array:
+        curvature = point.curvature(point.crossed)[np.ix_(self.loose, self.loose)]
+        floor = np.diag(self._pulls + 1e-2 * (self.loose >= self.marginal.unknowns))
         sizes, axes = np.linalg.eigh(curvature + floor)
-        self.root = axes / np.sqrt(sizes)
+        return axes / np.sqrt(sizes)
 
     @property
     def size(self) -> int:
@@ -122,19 +148,24 @@ def _too_far(marginal: Marginal, x: Array) -> bool:
     return bool(np.abs(x[: marginal.unknowns]).max(initial=0) > 12)
 
 
+def _step(point: Point, slope: Array, curvature: Array, movable: Array) -> Array:
+    """Newton's, in those coordinates that do not press on the ends of their ranges."""
+    marginal, step = point.marginal, np.zeros(len(slope))
+    free = movable & ~np.where(slope > 0, point.x >= marginal.high, point.x <= marginal.low)
+    damped = curvature + np.diag(_DAMPING * (np.arange(len(slope)) >= marginal.unknowns))
+    if free.any():
+        factor = scipy.linalg.cho_factor(damped[np.ix_(free, free)])
+        step[free] = scipy.linalg.cho_solve(factor, slope[free])
+    return step
+
+
 def _climb(marginal: Marginal, start: Array) -> tuple[Point, bool]:
     """By scoring, with the dearer half of the curvature kept from the first point."""
     point, count = marginal.at(start), marginal.unknowns
-    crossed, promise = point.crossed(), 0.0
-    damping = np.diag(_DAMPING * (np.arange(len(point.x)) >= count))
+    crossed, promise = point.crossed, 0.0
     for _ in progress.bar("climbing", range(_MOST_STEPS if len(point.x) else 0)):
-        slope, curvature = point.gradient(), point.curvature(crossed) + damping
-        free = ~np.where(slope > 0, point.x >= marginal.high, point.x <= marginal.low)
-        step = np.zeros(len(slope))
-        if free.any():
-            step[free] = scipy.linalg.cho_solve(
-                scipy.linalg.cho_factor(curvature[np.ix_(free, free)]), slope[free]
-            )
+        slope = point.gradient()
+        step = _step(point, slope, point.curvature(crossed), np.ones(len(slope), dtype=bool))
         if (promise := float(step @ slope) / 2) < _CLOSE:
             return point, True
         step /= max(np.abs(step[count:]).max(initial=0), np.abs(step).max() / 3, 1.0)
