@@ -1,9 +1,11 @@
 """This checkout against an earlier commit, on every case that `make bench` times.
 
     python benchmarks/against.py COMMIT [the largest count of nodes or readings]
+    python benchmarks/against.py COMMIT --heaviest
 
 The two run at the same moment, each in a fresh process with one BLAS thread, and are charged their
 CPU seconds. So a slow spell of the machine falls on both. Only public names are used.
+With `--heaviest`, two cases run in turn on all cores, by the clock, so the machine must be idle.
 """
 
 import os
@@ -12,6 +14,7 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +36,7 @@ CASES = [
     *(("rougher Matérn", "exact", count, count, 2, 2) for count in (10**4, 10**5)),
     *(("rougher Matérn", "exact", nodes, 500, 2, 3) for nodes in (12_000, 50_000)),
 ]
+HEAVIEST = len(CASES) - 3, len(CASES) - 1
 
 
 def equation(nodes, order, dim):
@@ -43,7 +47,7 @@ def equation(nodes, order, dim):
     return ps.EllipticPDE(domain, benchmark.diffusivity, order=order)
 
 
-def seconds(prior, method, nodes, count, order, dim):
+def seconds(prior, method, nodes, count, order, dim, clock=time.process_time):
     """Of the first call, and the best of as many as fit in a few seconds."""
     coarse, rng = equation(2000, 2, dim), np.random.default_rng(0)
     points = 0.99 * coarse.domain.sample(count, seed=rng)
@@ -53,23 +57,45 @@ def seconds(prior, method, nodes, count, order, dim):
     )
     kept, times = None if method == "exact" else equation(nodes, order, dim), []
     while not times or (kept and len(times) < 3) or (sum(times) < 6 and len(times) < 10):
-        start = time.process_time()
+        start = clock()
         problem = ps.SourceProblem(
             kept or equation(nodes, order, dim), readings, PRIORS[prior], ps.InverseGamma()
         )
         fit = problem.fit(method, seed=0)
         _ = kept or fit.source()
-        times.append(time.process_time() - start)
+        times.append(clock() - start)
     return times[0], min(times)
+
+
+@contextmanager
+def checkout(commit):
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", commit, "pm_source"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        yield earlier
+
+
+def heaviest(commit):
+    from measuring import table
+
+    rows = []
+    with checkout(commit) as earlier:
+        for index in HEAVIEST:
+            command = [sys.executable, __file__, "--clocked", str(index)]
+            before, now = (
+                float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(tree)}))
+                for tree in (earlier, ROOT)
+            )
+            rows.append({"case": str(CASES[index]), "before, s": before, "now, s": now})
+            rows[-1]["times as fast"] = before / now
+    table("against_heaviest", rows)
 
 
 def main(commit, largest=np.inf):
     from measuring import table
 
     rows = []
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", commit, "pm_source"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+    with checkout(commit) as earlier:
         for index, case in enumerate(CASES):
             if max(case[2:4]) > float(largest):
                 continue
@@ -101,5 +127,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1] == "--case":
         print(*seconds(*CASES[int(sys.argv[2])]))
+    elif sys.argv[1] == "--clocked":
+        print(seconds(*CASES[int(sys.argv[2])], clock=time.perf_counter)[0])
+    elif sys.argv[-1] == "--heaviest":
+        heaviest(sys.argv[1])
     else:
         main(*sys.argv[1:])
