@@ -36,7 +36,10 @@ CASES = [
     *(("rougher Matérn", "exact", count, count, 2, 2) for count in (10**4, 10**5)),
     *(("rougher Matérn", "exact", nodes, 500, 2, 3) for nodes in (12_000, 50_000)),
 ]
-HEAVIEST = len(CASES) - 3, len(CASES) - 1
+HEAVIEST = [
+    ("rougher Matérn", "exact", 10**5, 10**5, 2, 2),
+    ("rougher Matérn", "exact", 50_000, 500, 2, 3),
+]
 
 
 def equation(nodes, order, dim):
@@ -47,7 +50,7 @@ def equation(nodes, order, dim):
     return ps.EllipticPDE(domain, benchmark.diffusivity, order=order)
 
 
-def seconds(prior, method, nodes, count, order, dim, clock=time.process_time):
+def seconds(prior, method, nodes, count, order, dim, clock):
     """Of the first call, and the best of as many as fit in a few seconds."""
     coarse, rng = equation(2000, 2, dim), np.random.default_rng(0)
     points = 0.99 * coarse.domain.sample(count, seed=rng)
@@ -75,18 +78,30 @@ def checkout(commit):
         yield earlier
 
 
+def started(tree, case, clock, **settings):
+    """`clock` names a function of `time`."""
+    return subprocess.Popen(
+        [sys.executable, __file__, "--case", str(CASES.index(case)), clock],
+        env=os.environ | {"PYTHONPATH": str(tree), **settings},
+        stdout=subprocess.PIPE,
+    )
+
+
+def finished(run):
+    first, best = map(float, run.communicate()[0].split())
+    return first, best
+
+
 def heaviest(commit):
     from measuring import table
 
     rows = []
     with checkout(commit) as earlier:
-        for index in HEAVIEST:
-            command = [sys.executable, __file__, "--clocked", str(index)]
+        for case in HEAVIEST:
             before, now = (
-                float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(tree)}))
-                for tree in (earlier, ROOT)
+                finished(started(tree, case, "perf_counter"))[0] for tree in (earlier, ROOT)
             )
-            rows.append({"case": str(CASES[index]), "before, s": before, "now, s": now})
+            rows.append({"case": str(case), "before, s": before, "now, s": now})
             rows[-1]["times as fast"] = before / now
     table("against_heaviest", rows)
 
@@ -96,18 +111,14 @@ def main(commit, largest=np.inf):
 
     rows = []
     with checkout(commit) as earlier:
-        for index, case in enumerate(CASES):
+        for case in CASES:
             if max(case[2:4]) > float(largest):
                 continue
             runs = [
-                subprocess.Popen(
-                    [sys.executable, __file__, "--case", str(index)],
-                    env=os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"},
-                    stdout=subprocess.PIPE,
-                )
+                started(tree, case, "process_time", OPENBLAS_NUM_THREADS="1")
                 for tree in (earlier, ROOT)
             ]
-            before, now = (np.array(run.communicate()[0].split(), float) for run in runs)
+            before, now = map(finished, runs)
             rows.append(
                 dict(
                     zip(("prior", "method", "nodes", "readings", "order", "dim"), case, strict=True)
@@ -126,9 +137,7 @@ def main(commit, largest=np.inf):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1] == "--case":
-        print(*seconds(*CASES[int(sys.argv[2])]))
-    elif sys.argv[1] == "--clocked":
-        print(seconds(*CASES[int(sys.argv[2])], clock=time.perf_counter)[0])
+        print(*seconds(*CASES[int(sys.argv[2])], getattr(time, sys.argv[3])))
     elif sys.argv[-1] == "--heaviest":
         heaviest(sys.argv[1])
     else:
